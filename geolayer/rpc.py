@@ -1,0 +1,119 @@
+"""Typed internal calls over gRPC (proto/geolayer/proto/internal.proto): declaring and making them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Final, Generic, Self, TypeVar
+
+import grpc
+import msgspec
+
+from geolayer.channels import metadata_of, open_channel
+from geolayer.packing import pack, unpack
+from geolayer.proto.internal_pb2 import Packet
+from geolayer.security import Credentials, Role
+from geolayer.status_codes import from_failure
+
+Request = TypeVar("Request")
+Reply = TypeVar("Reply")
+
+INTERNAL_SERVICE: Final = "geolayer.internal.Internal"
+
+
+class Empty(msgspec.Struct, frozen=True):
+    pass
+
+
+@dataclass(frozen=True)
+class Method(Generic[Request, Reply]):
+    """`role` is what a token needs if the method is served on a client port."""
+
+    name: str
+    request_type: type[Request]
+    reply_type: type[Reply]
+    role: Role = "admin"
+
+    @property
+    def path(self) -> str:
+        return f"/{INTERNAL_SERVICE}/{self.name}"
+
+
+def to_packet(message: object) -> bytes:
+    return Packet(body=pack(message)).SerializeToString()
+
+
+def from_packet(data: bytes, kind: type[Reply]) -> Reply:
+    return unpack(Packet.FromString(data).body, kind)
+
+
+class Stream(Generic[Reply]):
+    """The replies of a streaming call. Any thread may `cancel` it."""
+
+    def __init__(self, call: Any, reply_type: type[Reply], remote: Remote) -> None:
+        self._call, self._reply_type, self._remote = call, reply_type, remote
+
+    def __iter__(self) -> Iterator[Reply]:
+        try:
+            for data in self._call:
+                yield from_packet(data, self._reply_type)
+        except grpc.RpcError as failure:
+            raise from_failure(failure, self._remote.address, self._remote.dc) from None
+        finally:
+            self.cancel()
+
+    def cancel(self) -> None:
+        self._call.cancel()
+
+
+class Remote:
+    """Another process. Calls raise `geolayer.Error`, and may be made from any thread."""
+
+    def __init__(self, address: str, credentials: Credentials, dc: str = "", proxy: str = "") -> None:
+        self.address, self.dc = address, dc
+        self._channel: Any = open_channel(address, credentials, proxy)
+        self._metadata = metadata_of(credentials)
+
+    def call(self, method: Method[Request, Reply], request: Request, timeout_s: float | None) -> Reply:
+        try:
+            data: bytes = self._channel.unary_unary(method.path)(
+                to_packet(request), timeout_s, self._metadata
+            )
+        except grpc.RpcError as failure:
+            raise from_failure(failure, self.address, self.dc) from None
+        return from_packet(data, method.reply_type)
+
+    def start(
+        self, method: Method[Request, Reply], request: Request, timeout_s: float | None
+    ) -> Future[Reply]:
+        """Like `call`, without waiting. Cancelling the future cancels the call."""
+        call = self._channel.unary_unary(method.path).future(to_packet(request), timeout_s, self._metadata)
+        outcome: Future[Reply] = Future()
+
+        def finish(done: grpc.Future[bytes]) -> None:
+            with suppress(InvalidStateError, grpc.FutureCancelledError):
+                if failure := done.exception():
+                    outcome.set_exception(from_failure(failure, self.address, self.dc))
+                else:
+                    outcome.set_result(from_packet(done.result(), method.reply_type))
+
+        call.add_done_callback(finish)
+        outcome.add_done_callback(lambda _: call.cancel())
+        return outcome
+
+    def stream(
+        self, method: Method[Request, Reply], request: Request, timeout_s: float | None
+    ) -> Stream[Reply]:
+        call = self._channel.unary_stream(method.path)(to_packet(request), timeout_s, self._metadata)
+        return Stream(call, method.reply_type, self)
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""One data centre: storage, queries, transactions, replication and analytics. Internal."""

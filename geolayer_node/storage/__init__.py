@@ -1,0 +1,1 @@
+"""How items lie in RocksDB. docs/storage-format.md describes the bytes."""

@@ -1,0 +1,1 @@
+"""Makes local links behave like WAN links, by netem or a user-space relay. Internal."""
