@@ -9,7 +9,7 @@ An item is a vertex id and a *facet*:
     ""             the vertex's record
     ">TYPE"        its outgoing edges of one type; "<TYPE" its incoming ones
 
-Each shard also has a *root*, a pseudo-vertex of kind 0 whose record is the schema and whose lists are:
+Each shard also has a *root*, a pseudo-vertex of kind 0, whose lists are:
 
     "#Label"       the shard's vertices with that label; "#" alone lists all of them
     "=Label\\x1fkey"  a property index over the shard's vertices

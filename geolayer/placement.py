@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyroaring import BitMap64
 
-from geolayer.items import CLAIMS, KIND_MASK, RECORD, SEQUENCE_BITS, SHARD_SHIFT, Ids, kind_of
+from geolayer.items import CLAIMS, KIND_MASK, RECORD, ROOT_KIND, SEQUENCE_BITS, SHARD_SHIFT, Ids, kind_of
 
 ANY_KIND: Final = -1
 ANY_FACET: Final = "*"
@@ -38,10 +38,11 @@ class ItemSet:
         self.vertices_by_facet.setdefault(facet, BitMap64()).update(BitMap64(vertices))
 
     def kinds_by_rule(self, facet: str) -> set[int]:
-        """The kinds whose `facet` a rule covers. Every DC holds the unique keys' hashes."""
+        """The kinds whose `facet` a rule covers. Every DC holds the roots and the unique keys' hashes."""
         if facet.startswith(CLAIMS):
             return {ANY_KIND}
-        return {rule.kind for rule in self.rules if rule.facet in (facet, ANY_FACET)}
+        kinds = {rule.kind for rule in self.rules if rule.facet in (facet, ANY_FACET)}
+        return kinds | {ROOT_KIND} if facet == RECORD else kinds
 
     def has(self, vertex: int, facet: str) -> bool:
         if vertex in self.vertices_by_facet.get(facet, ()):

@@ -1,0 +1,44 @@
+"""What a commit does to items. Homes and the holders of copies apply the same changes."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import msgspec
+
+from geolayer.items import RECORD, Ids
+from geolayer_node.storage.chunks import NO_IDS
+
+
+class RecordChange(msgspec.Struct, frozen=True, array_like=True, tag="record"):
+    vertex: int
+    payload: bytes  # a packed record; empty deletes the vertex
+    creates: bool = False  # the item did not exist, so a DC can start its copy from this change
+
+    @property
+    def facet(self) -> str:
+        return RECORD
+
+
+class ListChange(msgspec.Struct, frozen=True, array_like=True, tag="list"):
+    """Removals come first, so an entry is replaced by removing and adding it."""
+
+    vertex: int
+    facet: str
+    added_keys: Ids = NO_IDS
+    added_ids: Ids = NO_IDS
+    added_properties: list[bytes] = []  # empty if no entry has any
+    removed_keys: Ids = NO_IDS
+    removed_ids: Ids = NO_IDS
+    creates: bool = False
+
+
+Change: TypeAlias = RecordChange | ListChange
+
+
+class Commit(msgspec.Struct, frozen=True, array_like=True):
+    """One home's part of a transaction, at its `offset` in that home's log."""
+
+    offset: int
+    ts: int
+    changes: list[Change]
