@@ -1,26 +1,39 @@
-"""The planner's entry point."""
+"""The planner's entry point: runs a strategy, then holds its result to the rules, caps and SLOs."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Final
 
-import msgspec
+import numpy as np
 
 from geolayer.control import RoutingMode
+from geolayer.errors import InvalidInput
 from geolayer.layers import LayeredGraph
+from geolayer_coordinator.planner import baselines
+from geolayer_coordinator.planner.limits import Caps, UnmetSlo, explain_unmet, meet_slos
+from geolayer_coordinator.planner.paper import place_like_paper
 from geolayer_coordinator.planner.problem import Masks, Problem
+from geolayer_coordinator.planner.replanning import settle
+from geolayer_coordinator.planner.replay import Replay
 from geolayer_coordinator.planner.scoring import Score, make_replay, score_replay
-from geolayer_coordinator.planner.settings import Settings
+from geolayer_coordinator.planner.settings import STRATEGIES, Settings
+from geolayer_coordinator.planner.workers import Workers, open_workers
 
-
-class UnmetSlo(msgspec.Struct, frozen=True):
-    read: int  # its row in `Problem.reads`
-    origin: str
-    slo_ms: float
-    latency_ms: float
-    cause: Literal["residency", "cap", "strategy"]
-    reason: str
+ROUTING_BY_STRATEGY: Final[dict[str, RoutingMode]] = {
+    "auto": "nearest",
+    "paper": "stepwise",
+    "home": "nearest",
+    "full": "nearest",
+    "random3": "random",
+    "top3": "random",
+    "adp": "set-cover",
+    "dcd": "set-cover",
+    "optimal": "nearest",
+}
+_MEET_SLOS: Final = ("auto", "paper", "optimal")
+_FIXED: Final = ("home", "full", "random3")  # they do not depend on the log, so there is no noise to damp
+_PRICE_SHARE: Final = 1.0
 
 
 @dataclass(frozen=True)
@@ -40,9 +53,73 @@ class Placement:
 def plan(
     problem: Problem, strategy: str = "auto", settings: Settings | None = None, dask_scheduler: str = ""
 ) -> Placement:
+    """Residency rules and caps bind every strategy. Given `problem.current`, moving must pay for itself."""
     settings = settings or Settings()
     settings.check(problem.topology)
-    holders = problem.homes if strategy == "home" else problem.allowed
-    replay = make_replay(problem, settings.routing or "nearest", settings)
-    router = replay.router
-    return Placement(strategy, holders, router.mode, router.layers, score_replay(replay, holders), [], [])
+    if strategy not in STRATEGIES:
+        raise InvalidInput(f"there is no strategy {strategy!r}. Choose from: {', '.join(STRATEGIES)}.")
+    replay = make_replay(problem, settings.routing or ROUTING_BY_STRATEGY[strategy], settings)
+    caps = Caps(replay.costs)
+    price = default_latency_price(replay) if settings.latency_price is None else settings.latency_price
+    with open_workers(dask_scheduler) as workers:
+        holders, cost_bound = _run(strategy, replay, caps, price, workers)
+    holders = (holders | problem.homes) & problem.allowed
+    holders = meet_slos(replay, holders, caps) if strategy in _MEET_SLOS else caps.trim(holders)
+    current = None if problem.current is None else problem.current | problem.homes
+    if current is not None and strategy not in _FIXED:
+        holders = settle(replay, holders, current, caps, price)
+    outcome = replay.run(holders)
+    score = score_replay(replay, holders, outcome)
+    capped = caps.any and strategy in (*_MEET_SLOS, "full")
+    return Placement(
+        strategy,
+        holders,
+        replay.router.mode,
+        replay.router.layers,
+        score,
+        explain_unmet(replay, outcome.latency_ms, strategy, capped),
+        _notes(settings, caps, score),
+        price,
+        current is None or not np.array_equal(holders, current),
+        cost_bound,
+    )
+
+
+def default_latency_price(replay: Replay) -> float:
+    """A price at which all the latency of `home` is worth about as much as the money at stake.
+
+    That is the bill of `home`, or twice what copying everything everywhere adds, whichever is less.
+    """
+    problem = replay.problem
+    home = score_replay(replay, problem.homes)
+    keeping = sum(replay.costs.keeping(dc) @ (problem.items.home != dc) for dc in range(problem.dcs))
+    waiting_ms = home.mean_ms * home.reads
+    return float(_PRICE_SHARE * min(home.total, 2 * keeping) / waiting_ms) if waiting_ms else 0.0
+
+
+def _run(
+    strategy: str, replay: Replay, caps: Caps, price: float, workers: Workers
+) -> tuple[Masks, float | None]:
+    problem, costs = replay.problem, replay.costs
+    match strategy:
+        case "auto" | "paper":
+            return place_like_paper(costs, replay.router.layers, workers), None
+        case "full":
+            return problem.allowed, None
+        case "random3":
+            return baselines.place_random3(problem, costs.settings.seed), None
+        case "top3":
+            return baselines.place_top3(problem), None
+        case "dcd":
+            return baselines.place_dcd(costs), None
+    return problem.homes, None
+
+
+def _notes(settings: Settings, caps: Caps, score: Score) -> list[str]:
+    notes = [f"The home items of {dc} alone pass its byte cap, so it has no copies." for dc in caps.overfull]
+    if settings.mean_ms_max is not None and score.mean_ms > settings.mean_ms_max:
+        notes.append(
+            f"Mean latency is {score.mean_ms:.1f} ms, above the bound of {settings.mean_ms_max:g} ms. Only "
+            "the strategies auto and optimal follow the bound, and only as far as residency and caps allow."
+        )
+    return notes

@@ -153,6 +153,15 @@ class Problem:
         )
 
     @cached_property
+    def sample_count(self) -> float:
+        """`count_per_sample`, or else the count that the rarest tenth of the requests have."""
+        counts = np.concatenate([self.reads.count, self.writes.count])
+        counts = counts[counts > 0]
+        return self.count_per_sample or (
+            float(np.quantile(counts, 0.1, method="lower")) if len(counts) else 1
+        )
+
+    @cached_property
     def homes(self) -> Masks:
         masks: Masks = bit(self.items.home)
         return masks
