@@ -11,6 +11,7 @@ from geolayer.control import RoutingMode
 from geolayer.errors import InvalidInput
 from geolayer.layers import LayeredGraph
 from geolayer_coordinator.planner import baselines
+from geolayer_coordinator.planner.auto.search import place_auto
 from geolayer_coordinator.planner.limits import Caps, UnmetSlo, explain_unmet, meet_slos
 from geolayer_coordinator.planner.paper import place_like_paper
 from geolayer_coordinator.planner.problem import Masks, Problem
@@ -102,7 +103,9 @@ def _run(
 ) -> tuple[Masks, float | None]:
     problem, costs = replay.problem, replay.costs
     match strategy:
-        case "auto" | "paper":
+        case "auto":
+            return place_auto(replay, caps, price, workers), None
+        case "paper":
             return place_like_paper(costs, replay.router.layers, workers), None
         case "full":
             return problem.allowed, None
