@@ -1,0 +1,134 @@
+"""Predicts the time and WAN bytes of running an algorithm under a layout, migration included."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from geolayer.analysis import Forecast, Job
+from geolayer.topology import Topology
+from geolayer_node.analytics.census import Census
+from geolayer_node.analytics.partition import Floats
+
+_PARCEL_BYTES: Final = 60
+_PARCEL_S: Final = 0.002
+_SHIPPING_S_PER_EDGE: Final = 60e-9  # to pack, and to unpack
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What an algorithm asks of links and cores. The figures are rounded from benchmarks/analytics."""
+
+    supersteps: float
+    message_bytes: float  # for each shared vertex, in the mean superstep
+    result_bytes: float  # for each vertex
+    compute_s_per_edge: float
+    both_ways: bool = False  # values follow edges against their direction too
+
+    @classmethod
+    def of(cls, job: Job, cut_edges: float) -> Demand:
+        """How long convergence takes cannot be known in advance; it grows slowly with the cut."""
+        rounds, scale = job.iteration_count, math.log2(2 + cut_edges)
+        match job.algorithm:
+            case "pagerank":
+                return cls(rounds, 7.0, 7.0, (10 + 2 * rounds) * 1e-9)
+            case "hits":
+                return cls(2 * rounds, 7.0, 13.0, (10 + 4 * rounds) * 1e-9)
+            case "lpa":
+                return cls(rounds, 1.2, 1.0, (30 + 25 * rounds) * 1e-9, both_ways=True)
+            case "kcore":
+                return cls(2 + scale, 2 / scale, 0.6, 400e-9, both_ways=True)
+            case "sssp":
+                return cls(2 + scale / 2, 6 / scale, 1.2, 60e-9)
+            case "bfs":
+                return cls(2 + scale / 3, 4 / scale, 0.4, 50e-9)
+            case _:
+                return cls(2, 1.0, 0.1, 40e-9)
+
+
+class Forecaster:
+    """A layout is given as `shares[home, site]`; a home's edges are taken to follow its vertices evenly."""
+
+    def __init__(self, topology: Topology, census: Census, job: Job, driver: int) -> None:
+        self.census, self._names, self._driver = census, topology.names, driver
+        self.demand = Demand.of(job, census.edges.sum() - census.edges.trace())
+        self.trip_s: Floats = topology.rtt_ms / 2000
+        self.bytes_per_s: Floats = topology.mbps * 1e6 / 8
+        self._remote = 1 - np.eye(len(topology))
+        self._edges = census.edges.sum(axis=1)
+
+    def forecast(self, shares: Floats) -> Forecast:
+        sites = np.flatnonzero(shares.sum(axis=0))
+        parts = (self._migration(shares), self._supersteps(shares), self._gathering(shares))
+        shipped = (self._shipped_share(shares).sum(axis=1) * self._edges).sum() / max(self._edges.sum(), 1)
+        return Forecast(
+            sites=[self._names[site] for site in sites],
+            seconds=float(sum(seconds for seconds, _ in parts) + self._compute_s(shares)),
+            wan_bytes=round(sum(size_bytes for _, size_bytes in parts)),
+            migrated_share=float(shipped),
+        )
+
+    def ghosts(self, shares: Floats) -> Floats:
+        """[a, b]: how many of site b's vertices have an edge from site a."""
+        return self._far_ends(self.census.neighbours, self.census.edges, shares)
+
+    def boundary(self, shares: Floats) -> Floats:
+        """[a, b]: how many of site a's vertices have an edge to or from site b."""
+        leading_to = self._far_ends(self.census.origins.T, self.census.edges.T, shares)
+        shared: Floats = np.maximum(leading_to, self.ghosts(shares)).T
+        return shared
+
+    def _far_ends(self, ends: Floats, edges: Floats, shares: Floats) -> Floats:
+        """From counts between homes to [a, b]: the distinct vertices at site b that site a's edges end at."""
+        edges_per_end = np.maximum(edges / np.maximum(ends, 1), 1)
+        # A site with a share of a home's edges misses an end only if it has none of the edges to it.
+        reached = ends[:, None, :] * (1 - (1 - shares[:, :, None]) ** edges_per_end[:, None, :])
+        counts: Floats = np.minimum(reached.sum(axis=0), self.census.vertices) @ shares * self._remote
+        return counts
+
+    def _shipped_share(self, shares: Floats) -> Floats:
+        return shares * (1 - self.census.copied_share) * self._remote
+
+    def _migration(self, shares: Floats) -> tuple[float, float]:
+        """From the driver's decision until the last site has its edges."""
+        census, shipped = self.census, self._shipped_share(shares)
+        size_bytes = shipped * census.shipment_bytes[:, None]
+        if self.demand.both_ways:  # edges between two sites are needed at both
+            entering = (census.edges.T @ shares).sum(axis=1, keepdims=True) - census.edges.T @ shares
+            bytes_per_edge = census.shipment_bytes.sum() / max(self._edges.sum(), 1)
+            size_bytes = size_bytes + shares * self._remote * entering * bytes_per_edge
+        told_s = self.trip_s[self._driver]
+        reusing = shares * census.copied_share
+        read_s = np.array([host.read_seconds for host in census.hosts])
+        looking_s = told_s + read_s @ (reusing > 0) + self.trip_s
+        ready_s = np.maximum(told_s[:, None], np.where(reusing > 0, looking_s, 0))
+        packing_s = self._edges @ shipped * _SHIPPING_S_PER_EDGE
+        arrival_s = ready_s + self.trip_s + size_bytes / self.bytes_per_s + packing_s
+        return arrival_s[shares > 0].max(initial=0), size_bytes.sum()
+
+    def _supersteps(self, shares: Floats) -> tuple[float, float]:
+        is_site = shares.sum(axis=0) > 0
+        if is_site.sum() < 2:
+            return 0, 0
+        pairs = np.outer(is_site, is_site) * self._remote > 0
+        shared = self.boundary(shares) if self.demand.both_ways else self.ghosts(shares)
+        size_bytes = shared * self.demand.message_bytes + _PARCEL_BYTES
+        step_s = (self.trip_s + size_bytes / self.bytes_per_s)[pairs].max() + _PARCEL_S * is_site.sum()
+        return self.demand.supersteps * step_s, self.demand.supersteps * size_bytes[pairs].sum()
+
+    def _gathering(self, shares: Floats) -> tuple[float, float]:
+        owned = self.census.vertices @ shares
+        size_bytes = owned * self.demand.result_bytes * self._remote[self._driver]
+        seconds = self.trip_s[self._driver] + size_bytes / self.bytes_per_s[self._driver]
+        return seconds[owned > 0].max(initial=0), size_bytes.sum()
+
+    def _compute_s(self, shares: Floats) -> float:
+        seconds = (self._edges + self.census.vertices) @ shares * self.demand.compute_s_per_edge
+        by_machine: dict[str, float] = defaultdict(float)
+        for host, own_s in zip(self.census.hosts, seconds, strict=True):
+            by_machine[host.machine] += own_s / host.cores
+        return float(max(seconds.max(), *by_machine.values()))
