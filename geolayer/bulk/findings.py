@@ -35,6 +35,10 @@ class Findings:
     skipped_examples: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    def uncounted(self) -> Findings:
+        """For a pass over rows that another pass will count."""
+        return Findings(self.skip_bad_rows, self.skip_option)
+
     def bad_row(self, cause: str, message: str) -> None:
         """Raise, or count a row that the caller then leaves out."""
         if not self.skip_bad_rows:

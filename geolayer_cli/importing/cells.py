@@ -25,7 +25,9 @@ _KIND_BY_NAME: Final = {
     **{name: name for name in ("string", "int", "float", "boolean", "date", "datetime", "localdatetime")},
     **{name: name for name in ("time", "localtime", "duration", "json")},
     **dict.fromkeys(("long", "short", "byte", "integer"), "int"),
-    **{"double": "float", "bool": "boolean", "char": "string"},
+    "double": "float",
+    "bool": "boolean",
+    "char": "string",
 }
 _EXPECTED: Final = {
     "int": "a whole number of at most 64 bits",
@@ -37,9 +39,16 @@ _EXPECTED: Final = {
     "time": "a time such as 13:45:00Z",
     "localtime": "a time without a zone, such as 13:45:00",
     "duration": "a duration such as P1DT2H",
+    "epoch_ms": "milliseconds since 1970, or a date such as 2024-01-31T13:45:00Z",
+    "native": "a value that a property can hold",
     "json": "JSON for a value or a list of values",
 }
-_NUMERIC: Final = {"int": (pa.int64(), "-?[0-9]+"), "float": (pa.float64(), r"-?[0-9.]+(e[-+]?[0-9][0-9]?)?")}
+_NUMERIC: Final = {
+    "int": (pa.int64(), "-?[0-9]+"),
+    "epoch_ms": (pa.int64(), "-?[0-9]+"),
+    "float": (pa.float64(), r"-?[0-9.]{1,200}(e[-+]?[0-9][0-9]?)?"),
+}
+_EPOCH: Final = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,8 @@ def list_elements(column: pa.Array, delimiter: str) -> tuple[pa.Array, NDArray[n
 
 def convert(column: pa.Array, cell_type: CellType) -> tuple[list[Value], NDArray[np.bool_]]:
     """The values, with None for an empty cell, and which cells could not be read."""
+    if not pa.types.is_string(column.type):
+        return _convert_typed(column)
     if cell_type.is_list:
         return _convert_lists(column, cell_type)
     if cell_type.kind == "string":
@@ -118,6 +129,17 @@ def plain_numbers(column: pa.Array, cell_type: CellType) -> pa.Array | None:
     return None
 
 
+def _convert_typed(column: pa.Array) -> tuple[list[Value], NDArray[np.bool_]]:
+    """A Parquet column, which has its own type."""
+    values, unread = column.to_pylist(), np.zeros(len(column), np.bool_)
+    for row, value in enumerate(values):
+        try:
+            values[row] = None if value is None else storable(value)
+        except ValueError:
+            unread[row] = True
+    return values, unread
+
+
 def _convert_lists(column: pa.Array, cell_type: CellType) -> tuple[list[Value], NDArray[np.bool_]]:
     elements, rows = list_elements(column, cell_type.list_delimiter)
     values, unread = convert(elements, replace(cell_type, is_list=False))
@@ -144,6 +166,7 @@ def value_reader(cell_type: CellType) -> Callable[[str], Value]:
         "time": lambda text: _zoned(spellings.read_time(text)),
         "localtime": lambda text: _local(spellings.read_time(text)),
         "duration": spellings.read_duration,
+        "epoch_ms": _read_epoch_ms,
         "json": _read_json,
     }
     return readers[cell_type.kind]
@@ -165,6 +188,12 @@ def _local(value: dt.datetime | dt.time) -> Value:
     return value
 
 
+def _read_epoch_ms(text: str) -> int:
+    with suppress(ValueError):
+        return spellings.read_int(text)
+    return int((_zoned(dt.datetime.fromisoformat(text)) - _EPOCH) // dt.timedelta(milliseconds=1))
+
+
 def _read_json(text: str) -> Value:
     try:
         return storable(json.loads(text, object_hook=_read_tagged))
@@ -175,6 +204,6 @@ def _read_json(text: str) -> Value:
 def _read_tagged(tagged: dict[str, Any]) -> Value:
     """JSON has no dates, so they are written as {"date": "2024-01-31"}, and likewise the other types."""
     [(kind, text)] = tagged.items()
-    if kind not in _EXPECTED or kind == "json" or not isinstance(text, str):
+    if kind not in _KIND_BY_NAME.values() or kind == "json" or not isinstance(text, str):
         raise ValueError(kind)
     return value_reader(CellType(kind))(text)

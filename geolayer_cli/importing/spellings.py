@@ -12,8 +12,9 @@ from geolayer.values import Duration, datetime_from_text
 
 # These patterns are also run by Arrow (RE2), so they keep to the syntax that the two share.
 _MONTH_NAMES: Final = (
-    "january february march april may june july august september october november december"
-).split()
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _MONTH: Final = "(?:" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTH_NAMES) + r"|sept)\.?"
 _YEAR_FIRST: Final = r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})"
 _YEAR_LAST: Final = r"([0-9]{1,2})([-/.])([0-9]{1,2})[-/.]([0-9]{4})"

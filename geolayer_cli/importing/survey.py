@@ -157,7 +157,7 @@ def settle(
     """The type of each surveyed column. Where its own cells leave a doubt, the file's others decide."""
     for rows in batches:
         for column, survey in surveys.items():
-            survey.add(rows.columns[column], rows.lines, locale.list_delimiter)
+            survey.add(rows.columns[column].cast(pa.string()), rows.lines, locale.list_delimiter)
     types = {
         column: replace(survey.cell_type(), list_delimiter=locale.list_delimiter)
         for column, survey in surveys.items()
