@@ -1,0 +1,1 @@
+"""The main job end to end, and the simulated users that it shares with the benchmarks."""

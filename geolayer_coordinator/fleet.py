@@ -1,0 +1,99 @@
+"""The nodes, as the coordinator reaches them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Final
+
+from geolayer.control import (
+    DRAIN_LOG,
+    INVENTORY,
+    NODE_STATE,
+    Access,
+    InventoryPart,
+    InventoryRequest,
+    NodeState,
+)
+from geolayer.errors import Error, InvalidInput, Unavailable
+from geolayer.policy import Policy
+from geolayer.rpc import Empty, Method, Remote, Reply, Request
+from geolayer.security import Credentials
+from geolayer.topology import Topology
+
+_log = logging.getLogger(__name__)
+
+NodeStates = dict[str, NodeState | None]  # None while it is down
+
+ANSWER_S_MAX: Final = 10.0  # a node that is silent for longer counts as down
+_INVENTORY_S_MAX: Final = 600.0
+
+
+class Fleet:
+    def __init__(self, topology: Topology, credentials: Credentials) -> None:
+        if unplaced := [dc.name for dc in topology.dcs if not dc.peer_address]:
+            raise InvalidInput(
+                f"the topology gives no peer_address for {unplaced[0]}. Add one to its [[dc]]."
+            )
+        self._names = topology.names
+        self._remotes = {dc.name: Remote(dc.peer_address, credentials, dc.name) for dc in topology.dcs}
+        self.states: NodeStates = dict.fromkeys(self._names)  # as of the last poll
+
+    def call_each(
+        self, method: Method[Request, Reply], requests: Mapping[str, Request], timeout_s: float
+    ) -> dict[str, Reply]:
+        """The replies of the DCs that gave one."""
+        calls = {dc: self._remotes[dc].start(method, request, timeout_s) for dc, request in requests.items()}
+        replies = {}
+        for dc, call in calls.items():
+            try:
+                replies[dc] = call.result()
+            except Error as error:
+                if self.states[dc]:
+                    _log.warning("a call failed", extra={"dc": dc, "call": method.name, "cause": str(error)})
+        return replies
+
+    def call_any(self, method: Method[Request, Reply], request: Request) -> Reply:
+        failure = Unavailable("no DC is up. Start the nodes.", dcs=self._names)
+        for dc in filter(self.states.get, self._names):
+            try:
+                return self._remotes[dc].call(method, request, ANSWER_S_MAX)
+            except Unavailable as error:
+                failure = error
+        raise failure
+
+    def poll(self) -> NodeStates:
+        replies = self.call_each(NODE_STATE, dict.fromkeys(self._names, Empty()), ANSWER_S_MAX)
+        self.states = states = {dc: replies.get(dc) for dc in self._names}
+        return states
+
+    def drain_logs(self) -> list[tuple[int, Access]]:
+        logs = self.call_each(DRAIN_LOG, dict.fromkeys(self._names, Empty()), ANSWER_S_MAX)
+        return [(self._names.index(dc), access) for dc, log in logs.items() for access in log.accesses]
+
+    def inventories(self, policy: Policy) -> tuple[list[InventoryPart], list[str]]:
+        """What the DCs that are up are home to, and the names of the others."""
+        states = self.poll()
+
+        def fetch(dc: str) -> list[InventoryPart] | None:
+            if states[dc] is None:
+                return None
+            try:
+                return list(self._remotes[dc].stream(INVENTORY, InventoryRequest(policy), _INVENTORY_S_MAX))
+            except Unavailable:
+                return None
+
+        with ThreadPoolExecutor(len(self._names), "inventory") as pool:
+            parts_by_dc = dict(zip(self._names, pool.map(fetch, self._names), strict=True))
+        down = [dc for dc, parts in parts_by_dc.items() if parts is None]
+        if len(down) == len(self._names):
+            raise Unavailable("no DC is up. Start the nodes.", dcs=down)
+        return [part for parts in parts_by_dc.values() for part in parts or ()], down
+
+    def latest_epoch(self) -> int:
+        return max((state.staged_epoch for state in self.states.values() if state), default=0)
+
+    def close(self) -> None:
+        for remote in self._remotes.values():
+            remote.close()
