@@ -11,8 +11,10 @@ from geolayer.control import RoutingMode
 from geolayer.errors import InvalidInput
 from geolayer.layers import LayeredGraph
 from geolayer_coordinator.planner import baselines
+from geolayer_coordinator.planner.adp import place_adp
 from geolayer_coordinator.planner.auto.search import place_auto
 from geolayer_coordinator.planner.limits import Caps, UnmetSlo, explain_unmet, meet_slos
+from geolayer_coordinator.planner.optimal import place_optimally
 from geolayer_coordinator.planner.paper import place_like_paper
 from geolayer_coordinator.planner.problem import Masks, Problem
 from geolayer_coordinator.planner.replanning import settle
@@ -113,6 +115,10 @@ def _run(
             return baselines.place_random3(problem, costs.settings.seed), None
         case "top3":
             return baselines.place_top3(problem), None
+        case "adp":
+            return place_adp(replay), None
+        case "optimal":
+            return place_optimally(costs, caps)
         case "dcd":
             return baselines.place_dcd(costs), None
     return problem.homes, None

@@ -74,7 +74,8 @@ class _Cover:
         reach_ms = np.zeros(self._fetches)
         nearest_ms = self._rtt_ms[nearest_rank(self._masks[missing], self.dcs)]
         np.maximum.at(reach_ms, self._row[missing], nearest_ms)
-        return self._rtt_ms <= reach_ms[:, None]
+        within: Flags = self._rtt_ms <= reach_ms[:, None]
+        return within
 
     def extend(self, usable: Flags, slo_ms: Floats | None = None) -> None:
         """Serve what the DCs in `usable[fetch]` can deliver, within `slo_ms` if given."""

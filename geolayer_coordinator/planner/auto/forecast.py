@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Final
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from geolayer_coordinator.planner.auto.demand import Demand
 from geolayer_coordinator.planner.auto.smoothing import octave, repeat_weights, shrink
@@ -43,7 +43,7 @@ class Forecast:
     def _distinct_reads(self) -> tuple[Requests, Ints]:
         reads = self._problem.reads
         number, rows = number_rows(pattern_hashes(reads), reads.origin)
-        count = np.bincount(number, reads.count, len(rows))
+        count = np.bincount(number, reads.count, len(rows)).astype(np.float64)
         slo_ms = np.full(len(rows), np.inf)
         np.minimum.at(slo_ms, number, reads.slo_ms)
         warm = np.flatnonzero((count > COLD_SAMPLES * self._unit * self._predict) | np.isfinite(slo_ms))
@@ -86,7 +86,8 @@ class Forecast:
     def _upkeep(self) -> Floats:
         """[dc, bundle]: the expected cost of storing and updating a copy, and of bringing it there."""
         problem, costs, items = self._problem, self._costs, self._problem.items
-        trust, prior = np.ones(len(items)), np.zeros(len(items))
+        trust: Floats = np.ones(len(items))
+        prior: Floats = np.zeros(len(items))
         if self._predict:
             # What is read more is written more, so items are compared with those read as often.
             read_octave = octave(self._log.count_by_item(len(items)) / self._unit)
@@ -185,7 +186,7 @@ class Forecast:
         recurring = np.flatnonzero((again > 0) | np.isfinite(known.slo_ms))
         reads = _joined(new_reads, replace(known, count=again * self._unit).take(recurring))
         source = np.concatenate([models, recurring])
-        draws.resize((len(reads), draws.shape[1]))
+        draws = vstack([draws, csr_array((len(recurring), draws.shape[1]))], format="csr")
 
         size, chance = self._by_bundle(problem.items.size_bytes), self._draw_chance()
         keeping = self._upkeep()

@@ -52,7 +52,8 @@ class Objective:
         spread = np.where(level > 0, demand.spread_first + demand.spread_further * (level - 1), 0)
         late_ms = np.where(level > demand.slo_level[:, None], reads.slo_ms[:, None], 0)
         count = reads.count[:, None]
-        return self.latency_price * (self.level_ms + count * late_ms) + count * spread
+        cost: Floats = self.latency_price * (self.level_ms + count * late_ms) + count * spread
+        return cost
 
     @cached_property
     def upkeep(self) -> Floats:
@@ -60,7 +61,8 @@ class Objective:
         demand = self.demand
         lone_read = demand.spread_first + self.latency_price * demand.topology.rtt_ms.mean(axis=1)
         crowding = np.outer(self.byte_price, demand.size_bytes)
-        return demand.keeping + crowding - demand.lone_reads * lone_read[:, None]
+        cost: Floats = demand.keeping + crowding - demand.lone_reads * lone_read[:, None]
+        return cost
 
     @cached_property
     def _draw_cost(self) -> Floats:
@@ -164,10 +166,11 @@ class Objective:
         chosen = best_closure(
             np.concatenate([worth, step_worth]), np.concatenate(tail), np.concatenate(head), penalty
         )
-        return others | bit(dc) * (chosen[:units] | settled)
+        others |= bit(dc) * (chosen[:units] | settled)
+        return others
 
     def _unit_worth(self, levels: Ints, dc: int) -> tuple[Floats, Floats]:
-        """By unit, what a copy in `dc` is worth alone. By bundle, what lacking it costs if `dc` has its pool."""
+        """By unit, what a copy in `dc` is worth alone. By bundle, the loss if `dc` has only its pool."""
         demand = self.demand
         worth = np.zeros(levels.shape[1])
         worth[: demand.bundles] = -self.upkeep[dc]

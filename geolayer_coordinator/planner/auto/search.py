@@ -39,7 +39,7 @@ def place_auto(replay: Replay, caps: Caps, latency_price: float, workers: Worker
 
     def too_slow(holders: Masks) -> bool:
         logged_ms = replay.run(holders[forecast.bundle_of]).latency_ms @ count / (count.sum() or 1)
-        return bool(max(logged_ms, meter.mean_ms(holders)) > bound_ms)
+        return bool(max(float(logged_ms), meter.mean_ms(holders)) > bound_ms)
 
     if too_slow(holders):
         holders = search.fast_enough(latency_price, too_slow)

@@ -51,4 +51,4 @@ def repeat_weights(samples: Floats) -> tuple[Floats, Floats]:
 
 def octave(values: Floats | Ints) -> Ints:
     """0 for 0, then one more for each doubling."""
-    return np.ceil(np.log2(1.0 + values)).astype(np.int64)
+    return np.asarray(np.ceil(np.log2(1.0 + values)), np.int64)
