@@ -23,7 +23,7 @@ from geolayer.values import Properties
 
 
 def networkx_source(graph: Any, label: str, edge_type: str) -> GraphSource:
-    """The attributes `labels` and `type` stand in for `label` and `edge_type` where a node or edge has them."""
+    """A node's attribute `labels` overrides `label`, and an edge's attribute `type` `edge_type`."""
     if not all(hasattr(graph, name) for name in ("nodes", "edges", "is_directed")):
         raise InvalidInput(
             f"a {type(graph).__name__} is not a NetworkX graph. Load files with `geolayer load`."

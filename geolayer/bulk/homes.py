@@ -92,8 +92,9 @@ class HomeChooser:
         np.copyto(homes, stated, where=homes == _UNDECIDED)
         if homes[row := int(homes.argmin())] == unknown:
             raise InvalidInput(
-                f"{batch.origin.place(row, 1)}: the home {shown(names[row])} is none of {', '.join(self._dcs)}. "
-                "Map a property's values to DCs (--home-by, --home), or partition (--homes partition)."
+                f"{batch.origin.place(row, 1)}: the home {shown(names[row])} is none of "
+                f"{', '.join(self._dcs)}. Map a property's values to DCs (--home-by, --home), or let the "
+                "graph be partitioned (--homes partition)."
             )
 
 

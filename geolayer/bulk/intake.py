@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -20,6 +21,7 @@ from geolayer.items import Ids
 
 T = TypeVar("T")
 
+_UNPRINTABLE: Final = re.compile("[\x00-\x1f\ud800-\udfff]")
 NAME_BYTES_MAX: Final = 255
 NAMES_MAX: Final = 10_000  # of label sets, and of edge types
 PROPERTIES_BYTES_MAX: Final = 1 << 20
@@ -156,7 +158,7 @@ def _codes(
 
 
 def check_name(name: str, where: str) -> None:
-    if not name or not name.isprintable() or len(name.encode()) > NAME_BYTES_MAX:
+    if not name or _UNPRINTABLE.search(name) or len(name.encode()) > NAME_BYTES_MAX:
         raise InvalidInput(
             f"{where}: {shown(name)} cannot be a label, an edge type or a key. "
             f"Use from 1 to {NAME_BYTES_MAX} bytes of printable text."

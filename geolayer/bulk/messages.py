@@ -82,3 +82,33 @@ STAGE: Final = Method("StageLoad", Part, Empty)
 SEAL: Final = Method("SealLoad", Load, Empty)
 PUBLISH: Final = Method("PublishLoad", Load, Outcome)
 FINISH: Final = Method("FinishLoad", Load, Outcome)
+
+
+class Cut(msgspec.Struct, frozen=True):
+    """A time at which to export every home, and the schema then."""
+
+    ts: int
+    unique_keys: Pairs = ()
+    indexes: Pairs = ()
+
+
+class ExportedEdges(msgspec.Struct, frozen=True):
+    type: str
+    sources: Ids
+    targets: Ids
+    properties: list[bytes]  # packed
+
+
+class ExportedVertices(msgspec.Struct, frozen=True):
+    labels: tuple[str, ...]
+    vertices: Ids
+    properties: list[bytes]
+
+
+class Exported(msgspec.Struct, frozen=True):
+    vertices: list[ExportedVertices] = []
+    edges: list[ExportedEdges] = []
+
+
+CUT: Final = Method("ExportCut", Empty, Cut)
+EXPORT: Final = Method("Export", Cut, Exported)  # streams what a node is home to

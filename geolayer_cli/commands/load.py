@@ -57,7 +57,7 @@ def _character(_: click.Context, __: click.Parameter, text: str | None) -> str |
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024.")
 @click.option(
-    "--verbatim", is_flag=True, help="Keep the spaces around cells, and accents as they are composed."
+    "--verbatim", is_flag=True, help="Keep spaces around cells, separate accents and a header's capitals."
 )
 @json_option
 @with_target

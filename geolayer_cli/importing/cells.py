@@ -96,7 +96,7 @@ def list_elements(column: pa.Array, delimiter: str) -> tuple[pa.Array, NDArray[n
 
 def convert(column: pa.Array, cell_type: CellType) -> tuple[list[Value], NDArray[np.bool_]]:
     """The values, with None for an empty cell, and which cells could not be read."""
-    if not pa.types.is_string(column.type):
+    if cell_type.kind == "native":
         return _convert_typed(column)
     if cell_type.is_list:
         return _convert_lists(column, cell_type)

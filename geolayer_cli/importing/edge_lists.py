@@ -63,11 +63,9 @@ def _edge_batches(
     for block in number_lines(path, options, findings):
         if not width and len(block.counts):
             width = 3 if (block.counts == 3).sum() > (block.counts == 2).sum() else 2
-        expected = "3 (two ids and a weight)" if width == 3 else "2 (two ids)"
-        hint = (
-            ". For more columns give the file a header, and for lists of neighbours pass --format adjacency"
-        )
-        block.reject_lengths(block.counts != width, expected + hint, findings)
+        expected = "3 values (two ids and a weight)" if width == 3 else "2 values (two ids)"
+        hint = " For more columns give the file a header; for lists of neighbours pass --format adjacency."
+        block.reject_lengths(block.counts != width, expected, findings, hint)
         rows = np.flatnonzero(block.kept)
         columns = [
             block.numbers(kind, findings, block.starts[rows] + column)
@@ -102,7 +100,7 @@ def read_graphalytics(paths: Sequence[Path], options: TextOptions) -> GraphSourc
     def vertices(findings: Findings) -> Iterator[VertexBatch]:
         for path in vertex_files:
             for block in number_lines(path, options, findings):
-                block.reject_lengths(block.counts != 1, "1 (a vertex's id)", findings)
+                block.reject_lengths(block.counts != 1, "1 value (a vertex's id)", findings)
                 rows = np.flatnonzero(block.kept)
                 names = block.numbers("int", findings, block.starts[rows])[block.kept[rows]]
                 origin = Origin(str(path), block.lines[block.kept], ("column 1", ""))

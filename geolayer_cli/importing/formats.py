@@ -24,6 +24,7 @@ from geolayer_cli.importing.edge_lists import (
 from geolayer_cli.importing.graphml import read_graphml
 from geolayer_cli.importing.headers import is_graph_header
 from geolayer_cli.importing.mapping import MAPPING_FILE
+from geolayer_cli.importing.number_lines import separator_of
 from geolayer_cli.importing.options import ReadOptions
 from geolayer_cli.importing.parquet import is_parquet
 from geolayer_cli.importing.snb import read_snb, snb_files
@@ -41,7 +42,7 @@ _FORMAT_BY_SUFFIX: Final = {
 _SUFFIXES_IN_FOLDERS: Final = (
     *(".csv", ".tsv", ".parquet", ".graphml", ".v", ".e", ".graph-txt", ".txt", ".edges", ".adj"),
 )
-_NUMBERS: Final = re.compile(r'"?[-+]?\d+"?([\s,;|]+"?[-+]?[\d.][-+\d.eE]*"?)*[\s,;|]*')
+_NUMBERS: Final = re.compile(r'"?[-+]?\d+(\.0)?"?([\s,;|]+"?[-+]?[\d.][-+\d.eE]*"?)*[\s,;|]*')
 
 
 def read_graph(paths: Sequence[Path], topology: Topology, options: ReadOptions | None = None) -> GraphSource:
@@ -129,7 +130,7 @@ def _format_of(path: Path, options: ReadOptions, prose: bool = False) -> str | N
     if any(_is_header(line, prose or len(numeric) > 0) for line in above):
         return "csv"
     if 2 * len(numeric) > len(lines) and not (above and suffix in (".csv", ".tsv")):
-        return _numeric_format([re.findall(r"[^\s,;|]+", line) for line in numeric])
+        return _numeric_format([line.replace(separator_of(numeric[0]), " ").split() for line in numeric])
     return None if prose else "csv"
 
 
@@ -142,6 +143,7 @@ def _numeric_format(rows: list[list[str]]) -> str:
     """Adjacency lists vary in length and start with a different vertex each. One odd row is a fault."""
     width, commonest = Counter(map(len, rows)).most_common(1)[0]
     starts_differ = len({row[0] for row in rows}) == len(rows)
-    if width in (2, 3) and (commonest == len(rows) or commonest >= 0.9 * len(rows)):
+    weighted = any(mark in row[-1] for row in rows for mark in ".,")
+    if weighted or (width in (2, 3) and commonest >= 0.9 * len(rows)):
         return "snap"
     return "adjacency" if starts_differ or len(rows[0]) == 1 else "snap"

@@ -76,7 +76,7 @@ class _Sieve:
         for column, wanted in columns.items():
             assert wanted.cell_type is not None
             cells = self._rows.columns[column]
-            if wanted.cell_type.kind != "native" and not pa.types.is_nested(cells.type):
+            if wanted.cell_type.kind != "native":
                 cells = cells.cast(pa.string())
             by_name[wanted.name], unread = convert(cells, wanted.cell_type)
             remedy = f"Correct it, or pass --type {wanted.name}=string to keep the column as text"

@@ -59,7 +59,11 @@ class Layout:
         self.table = self._open(path)
         neptune = any(name.startswith("~") for name in self.table.header)
         self.headings = [parse_heading(name, neptune) for name in self.table.header]
+        if "".join(self._names()).isupper() and not (entry or options.text.verbatim):
+            self._lower_names()
         self._apply_entry()
+        renames = entry.rename if entry else {}
+        self._renamed = {self._required(name): key for name, key in renames.items()}
         self.is_marked = any(parse_heading(name).role in ("id", "from") for name in self.table.header)
 
     def holds_vertices(self) -> bool:
@@ -78,7 +82,8 @@ class Layout:
         label_column, label = self._column("label"), entry.label
         if label is None and label_column is None:
             label = heading.space or (DEFAULT_LABEL if _is_generic(self.stem, _VERTEX_WORDS) else self.stem)
-        ids = self._id_column(column, heading.space if self.is_marked else label or "")
+        labels = tuple(filter(None, [label] if isinstance(label, str) else label or ()))
+        ids = self._id_column(column, heading.space if self.is_marked else next(iter(labels), ""))
         properties = self._properties()
         own_name = ID_KEY if heading.name.lower() in ("", ID_KEY) else heading.name
         taken = {each.name for each in properties.values()}
@@ -86,7 +91,7 @@ class Layout:
         return VertexTable(
             self.table,
             ids,
-            (label,) if label else (),
+            labels,
             properties,
             id_properties if entry.keep_id else (),
             label_column,
@@ -134,6 +139,15 @@ class Layout:
 
         wanted = f"the columns {', '.join(named)}" if named else f"{_WANTED}; a mapping file can name others"
         return TextTable(path, is_header, wanted, self._options.text, self._findings)
+
+    def _lower_names(self) -> None:
+        """SQL tools shout their headers, and queries would have to as well."""
+        if any(heading.name.lower() not in ("", ID_KEY) for heading in self.headings):
+            self._findings.note(
+                f"{self.table.path.name}: its header is all capitals, so its properties got lower-case "
+                "names. Pass --verbatim to keep them."
+            )
+        self.headings = [replace(heading, name=heading.name.lower()) for heading in self.headings]
 
     def _apply_entry(self) -> None:
         roles: list[tuple[str, Role]] = []
@@ -215,13 +229,14 @@ class Layout:
                 f"{self.table.path}: no file of vertices in this load has the label {stated!r}."
             )
         if heading.space or (self.is_marked and not stated and "" in space_by_label.values()):
-            return heading.space
+            alike = [space for space in space_by_label.values() if space.lower() == heading.space.lower()]
+            return heading.space if heading.space in alike or not alike else alike[0]
         in_header = _label_called(plain_name(heading.name).removesuffix(ID_KEY), space_by_label)
         if label := stated or in_header or named:
             return space_by_label[label]
         if len(spaces := set(space_by_label.values())) > 1:
             raise InvalidInput(
-                f"{self._place(column)}: are these the ids of {' or of '.join(space_by_label)}? {USE_A_MAPPING}"
+                f"{self._place(column)}: are these ids of {' or '.join(space_by_label)}? {USE_A_MAPPING}"
             )
         return spaces.pop() if spaces else ""
 
@@ -235,10 +250,11 @@ class Layout:
             heading = self.headings[column]
             if heading.unknown_type and self.is_marked:
                 required_cell_type(heading.unknown_type, self._place(column))
-            if any(heading.name == other.name for other in properties.values()):
+            name = self._renamed.get(column, heading.name)
+            if heading.name and any(name == other.name for other in properties.values()):
                 raise InvalidInput(f"{self._place(column)}: an earlier column has this name. Rename one.")
             if heading.name:
-                properties[column] = PropertyColumn(heading.name, heading.cell_type)
+                properties[column] = PropertyColumn(name, heading.cell_type)
         return properties
 
     def _unnamed(self) -> list[int]:

@@ -23,12 +23,13 @@ class VertexFile(_Section, frozen=True):
     """Whatever is left out is found as it would be with no mapping."""
 
     file: str
-    label: str | None = None
+    label: str | tuple[str, ...] | None = None
     id: str = ""
     label_column: str = ""
     home_column: str = ""
     keep_id: bool = True  # false: the ids only join edges to vertices
     types: dict[str, str] = {}
+    rename: dict[str, str] = {}
     ignore: tuple[str, ...] = ()
 
 
@@ -41,6 +42,7 @@ class EdgeFile(_Section, frozen=True):
     target_label: str = ""
     type_column: str = ""
     types: dict[str, str] = {}
+    rename: dict[str, str] = {}
     ignore: tuple[str, ...] = ()
 
 

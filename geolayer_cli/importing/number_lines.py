@@ -36,9 +36,12 @@ class NumberLines:
     def starts(self) -> Ids:
         return np.cumsum(self.counts) - self.counts
 
-    def reject_lengths(self, bad: NDArray[np.bool_], expected: str, findings: Findings) -> None:
+    def reject_lengths(
+        self, bad: NDArray[np.bool_], expected: str, findings: Findings, hint: str = ""
+    ) -> None:
         def message(row: int) -> str:
-            return f"{place(self.path, self.lines[row])}: it has {self.counts[row]} values, not {expected}."
+            where = place(self.path, self.lines[row])
+            return f"{where}: expected {expected}, and found {self.counts[row]}.{hint}"
 
         findings.bad_rows("wrong number of cells", bad & self.kept, message)
         self.kept &= ~bad
@@ -68,7 +71,7 @@ class NumberLines:
 
 def separator_of(line: str) -> str:
     """The mark after a line's first word, if it is not just space."""
-    rest = line.strip().lstrip('"+-0123456789').lstrip()
+    rest = line.strip().lstrip('"+-.0123456789').lstrip()
     return rest[0] if rest and rest[0] in _SEPARATORS else " "
 
 
@@ -80,8 +83,7 @@ def number_lines(path: Path, options: TextOptions, findings: Findings) -> Iterat
             skipped = 0
             if not separator:
                 skipped, block, separator = _without_title(block, path, findings)
-            if separator.strip():
-                block = block.replace(separator, " ").replace('"', "")
+            block = block.replace(separator or " ", " ").replace('"', "")
             texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block]), "\n").flatten())
             first = pc.utf8_slice_codeunits(texts, 0, 1)
             rows = np.flatnonzero(~mask_of(pc.is_in(first, pa.array(("", *COMMENT_MARKS)))))

@@ -108,7 +108,7 @@ def _open(path: Path, ids: int, wanted: str, options: ReadOptions, findings: Fin
         return sum(name.lower().rpartition(".")[2] == "id" for name in names) >= ids
 
     table = TextTable(path, is_header, wanted, replace(options.text, quoting=False, verbatim=True), findings)
-    if table.delimiter != "|" or table.header_is_quoted:  # saved again, by a spreadsheet or the like
+    if table.header_text != "|".join(table.header):  # saved again, by a spreadsheet or the like
         return TextTable(path, is_header, wanted, options.text, findings)
     return table
 

@@ -66,8 +66,8 @@ def read_float(text: str, decimal: str = ".") -> float:
 
 
 def read_int(text: str, decimal: str = ".") -> int:
-    plain = _plain_number(text, decimal)
-    number, limit = Decimal(plain), _EXACT_WITH_EXPONENT_MAX if "e" in plain.lower() else 1 << 63
+    number = Decimal(_plain_number(text, decimal))
+    limit = _EXACT_WITH_EXPONENT_MAX if int(number.as_tuple().exponent) > 0 else 1 << 63
     if not -limit <= number < limit or number != int(number):
         raise ValueError(text)
     return int(number)

@@ -21,6 +21,7 @@ from geolayer_cli.importing.tables import Rows, mask_of
 # Up to this share of other text, a column of numbers or dates has bad cells. Above it, it is text.
 STRAY_SHARE_MAX: Final = 0.1
 _INTEGER: Final = "0|-?[1-9][0-9]{0,18}"
+_WITH_POINT: Final = r"(0|-?[1-9][0-9]{0,14})\.0"  # as pandas saves integers from a column with gaps
 _CODE: Final = r"\+[0-9]+|-?0[0-9]+|-?[0-9]{16,}"  # a float would lose a sign, a zero or a digit
 _PLACEHOLDER: Final = r"n/?a|null|none|nil|\\n|-+|\?|#[a-z/0-9]+[!?]?"
 _SUM: Final = "(grand |sub)?totals?:?|sum:?"
@@ -47,17 +48,17 @@ def integer_mask(column: pa.Array) -> NDArray[np.bool_]:
 
 @dataclass
 class IdSurvey:
-    """Ids are integers if all of an id space's are. A row of totals does not count."""
+    """Ids are integers if all of an id space's are. A row of totals or an "n/a" does not count: it is bad."""
 
     integers: int = 0
     others: int = 0
 
     def add(self, column: pa.Array) -> None:
         column = column.drop_null()
-        integers = int(integer_mask(column).sum())
-        self.integers += integers
-        if integers < len(column):
-            self.others += len(column) - integers - matches(column, _SUM).true_count
+        rest = column.filter(~integer_mask(column))
+        whole = matches(rest, _WITH_POINT).true_count
+        self.integers += len(column) - len(rest) + whole
+        self.others += len(rest) - whole - matches(rest, f"{_SUM}|{_PLACEHOLDER}").true_count
 
     @property
     def are_integers(self) -> bool:
@@ -137,6 +138,8 @@ class ColumnSurvey:
         enough = max(1, cells * (1 - STRAY_SHARE_MAX))
         if counts["integer"] == cells > 0:
             return "int"
+        if counts["number"] > counts["integer"]:  # decimals are no codes, so even a short column is numeric
+            enough = max(min(enough, cells - 1), min(cells, 2))
         if counts["number"] and counts["number"] + counts["not finite"] >= enough and not counts["code"]:
             return "int" if counts["integer"] == counts["number"] + counts["not finite"] else "float"
         if counts["boolean"] >= enough:

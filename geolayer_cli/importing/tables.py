@@ -111,7 +111,7 @@ class TextTable:
         with open_text(path, self._encoding) as file:
             head = list(islice(self._lines(file), HEAD_LINES_MAX))
         self.header_line, self.delimiter, self.header = self._find_header(head, is_header, wanted)
-        self.header_is_quoted = '"' in head[self.header_line - 1]
+        self.header_text = head[self.header_line - 1].removesuffix("\n")
         if any(line.strip() for line in head[: self.header_line - 1]):
             findings.note(f"{path}: the header is on line {self.header_line}; what is above it was left out.")
 

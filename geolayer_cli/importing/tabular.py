@@ -123,7 +123,7 @@ def _settle_columns(
     inferred = []
     for column, cell_type in settle(surveys, batches(), options.locale, table.delimiter).items():
         wanted = graph_table.properties[column]
-        if not wanted.cell_type and cell_type.kind != "string":
+        if not wanted.cell_type:
             inferred.append(f"{wanted.name} as {cell_type}")
         wanted.cell_type = cell_type
     if inferred:

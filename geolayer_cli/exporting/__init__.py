@@ -1,0 +1,1 @@
+"""Writes a cluster's graph as files that `geolayer load` reads back."""
