@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Final
 
 from pyroute2 import IPRoute, NetlinkError
+from pyroute2.netlink.rtnl.tcmsg import sched_netem
 from pyroute2.protocols import ETH_P_IP
 
 if TYPE_CHECKING:
@@ -34,6 +35,10 @@ _UNLIMITED_BYTES_PER_S: Final = 2**32 - 2
 # Offsets in an IPv4 packet that has no IP options.
 _PROTOCOL_IS_TCP: Final = "0x06/0xff+9"
 _DESTINATION_IP, _SOURCE_PORT, _DESTINATION_PORT = 16, 20, 22
+
+# pyroute2 0.9 also sends netem's `rate` as the unrelated TCA_RATE, and fails. It mends HTB's with this hook.
+if not hasattr(sched_netem, "fix_request"):
+    sched_netem.fix_request = lambda request: request.pop("rate", None)
 
 
 def why_unavailable() -> str | None:

@@ -1,0 +1,1 @@
+"""A cluster in containers: the compose file, and what each container runs."""

@@ -1,0 +1,53 @@
+"""The generated compose file, without an engine."""
+
+import pytest
+import yaml
+
+from geolayer.errors import InvalidInput
+from geolayer.topology import built_in_names, load_topology, parse_topology
+from geolayer_cli.containers.compose_file import compose_file
+from geolayer_cli.containers.layout import TOPOLOGY_VARIABLE, USER_ID
+from geolayer_cli.local_cluster.settings import same_network
+from tests.docker.base_image import ROOT
+from tests.support.cluster import small_topology
+from tests.wan.commands import run
+
+TOPOLOGIES = {name: load_topology(name) for name in built_in_names()} | {
+    "one DC": small_topology("a"),
+    "awkward names": small_topology(["wan", "Coordinator", "no", "007", "x_1"], rtt_ms=1e-2),
+}
+
+
+def test_the_committed_file_is_current():
+    assert (ROOT / "docker-compose.yml").read_text() == run("compose"), (
+        "run: geolayer compose --out docker-compose.yml"
+    )
+    assert f"USER {USER_ID}:{USER_ID}" in (ROOT / "Dockerfile").read_text()
+
+
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_each_dc_has_its_own_address_volume_and_loopback_port(name):
+    document = yaml.safe_load(compose_file(TOPOLOGIES[name], first_port=9000))
+    services = document["services"]
+    embedded = parse_topology(services["coordinator"]["environment"][TOPOLOGY_VARIABLE])
+    assert same_network(embedded, TOPOLOGIES[name])
+    for dc in embedded.dcs:
+        host, port = dc.address.split(":")
+        assert services[host]["command"] == ["node", dc.name]
+        assert services[host]["ports"] == [f"{dc.published_address}:{port}"]
+        assert services[host]["volumes"] == [f"{host}:/data"] and host in document["volumes"]
+    published = [port.split(":") for service in services.values() for port in service.get("ports", ())]
+    assert {ip for ip, _, _ in published} == {"127.0.0.1"}
+    assert len({port for _, port, _ in published}) == len(embedded) + 2
+    assert [name for name, service in services.items() if "build" in service] == ["wan"]
+
+
+def test_options_reach_the_file():
+    services = yaml.safe_load(run("compose", "--no-sample", "--context", "../a: $b"))["services"]
+    assert "sample" not in services
+    assert services["wan"]["build"]["context"] == "../a: $$b"
+
+
+def test_a_name_that_is_too_long_for_a_host_is_refused():
+    with pytest.raises(InvalidInput, match="60 characters"):
+        compose_file(small_topology(["x" * 61]))
