@@ -59,4 +59,4 @@ def hashes_of(names: Names) -> NDArray[np.uint32]:
         return np.array([zlib.crc32(repr(name).encode()) for name in names.tolist()], np.uint32)
     mixed = names.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
-    return (mixed >> np.uint64(32)).astype(np.uint32)
+    return np.array(mixed >> np.uint64(32), np.uint32)

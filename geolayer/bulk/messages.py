@@ -92,23 +92,14 @@ class Cut(msgspec.Struct, frozen=True):
     indexes: Pairs = ()
 
 
-class ExportedEdges(msgspec.Struct, frozen=True):
-    type: str
+class ExportedRows(msgspec.Struct, frozen=True):
+    """Edges of one type, or vertices with one list of labels: then both columns hold their ids."""
+
+    name: str | tuple[str, ...]
     sources: Ids
     targets: Ids
     properties: list[bytes]  # packed
 
 
-class ExportedVertices(msgspec.Struct, frozen=True):
-    labels: tuple[str, ...]
-    vertices: Ids
-    properties: list[bytes]
-
-
-class Exported(msgspec.Struct, frozen=True):
-    vertices: list[ExportedVertices] = []
-    edges: list[ExportedEdges] = []
-
-
 CUT: Final = Method("ExportCut", Empty, Cut)
-EXPORT: Final = Method("Export", Cut, Exported)  # streams what a node is home to
+EXPORT: Final = Method("Export", Cut, ExportedRows)  # streams what a node is home to

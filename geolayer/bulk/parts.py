@@ -18,7 +18,7 @@ from geolayer.errors import LimitExceeded
 from geolayer.items import IN, KIND_BITS, KIND_MASK, OUT, Ids, kind_of_label
 
 PART_BYTES: Final = 3 << 20
-VERTEX_BYTES_MAX: Final = 192 << 20  # a vertex and all its lists travel in one message
+VERTEX_BYTES_MAX: Final = 56 << 20  # a vertex and all its lists travel in one request, and nodes take 64 MiB
 
 
 class Parts:
@@ -57,7 +57,9 @@ class Parts:
             self._ids[self._order[done : done + size]] = np.arange(first, first + size)
             done += size
         # numpy sorts 16-bit numbers in linear time.
-        part_of = np.full(len(self._ids), -1, np.int16 if len(self.homes) < 1 << 15 else np.int32)
+        part_of: NDArray[Any] = np.full(
+            len(self._ids), -1, np.int16 if len(self.homes) < 1 << 15 else np.int32
+        )
         part_of[self._order] = np.repeat(np.arange(len(self.homes)), np.diff(self._starts))
         done = 0
         for rows in self._intake.vertex_rows.batches():

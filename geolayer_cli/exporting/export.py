@@ -18,11 +18,11 @@ import msgspec
 import pyarrow as pa
 import tomli_w
 
-from geolayer.bulk.messages import CUT, EXPORT, Cut, Exported
+from geolayer.bulk.messages import CUT, EXPORT, Cut, ExportedRows
 from geolayer.bulk.report import OnProgress
 from geolayer.bulk.spill import Spill
 from geolayer.errors import InvalidInput
-from geolayer.items import Ids, shard_of
+from geolayer.items import shard_of
 from geolayer.packing import unpack
 from geolayer.rpc import Empty, Stream
 from geolayer.values import Properties
@@ -65,13 +65,10 @@ class _Download:
         self.tables: dict[tuple[str, ...] | str, _Table] = {}
         self.rows = 0
 
-    def receive(self, stream: Stream[Exported]) -> None:
-        for batch in stream:
+    def receive(self, stream: Stream[ExportedRows]) -> None:
+        for rows in stream:
             with self._lock:
-                for vertices in batch.vertices:
-                    self._add(vertices.labels, vertices.vertices, vertices.vertices, vertices.properties)
-                for edges in batch.edges:
-                    self._add(edges.type, edges.sources, edges.targets, edges.properties)
+                self._add(rows)
                 self._tell("Reading", self.rows, None)
 
     def rows_of(self, table: _Table) -> Iterator[tuple[int, int, Properties]]:
@@ -82,14 +79,14 @@ class _Download:
     def close(self) -> None:
         self.spill.close()
 
-    def _add(self, name: tuple[str, ...] | str, firsts: Ids, seconds: Ids, properties: list[bytes]) -> None:
-        table = self.tables.setdefault(name, _Table(len(self.tables)))
-        for packed in filter(None, properties):
+    def _add(self, rows: ExportedRows) -> None:
+        table = self.tables.setdefault(rows.name, _Table(len(self.tables)))
+        for packed in filter(None, rows.properties):
             table.survey(unpack(packed, dict))
-        columns = [firsts, seconds, pa.array(properties, pa.large_binary())]
-        self.spill.add(pa.record_batch(columns, ["first", "second", "properties"]), table.bucket)
-        table.rows += len(firsts)
-        self.rows += len(firsts)
+        columns = [rows.sources, rows.targets, pa.array(rows.properties, pa.large_binary())]
+        self.spill.add(pa.record_batch(columns, ["source", "target", "properties"]), table.bucket)
+        table.rows += len(rows.sources)
+        self.rows += len(rows.sources)
 
 
 def export_graph(target: Target, folder: Path, on_progress: OnProgress | None = None) -> ExportReport:

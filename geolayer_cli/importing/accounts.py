@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 import pyarrow as pa
@@ -130,7 +130,7 @@ class _Network:
         return np.round(self._random.lognormal(log_mean, 1.2, count), 2)
 
 
-def _transfer_table(payers: Ids, payees: Ids, amounts: NDArray[np.float64], offsets_ms: Ids) -> pa.Table:
+def _transfer_table(payers: Ids, payees: Ids, amounts: NDArray[Any], offsets_ms: Ids) -> pa.Table:
     return pa.table(
         {
             ":START_ID(Account)": payers,

@@ -191,12 +191,10 @@ class Layout:
         return [column for column, heading in enumerate(self.headings) if heading.role == role]
 
     def _column(self, role: Role) -> int | None:
-        first, *others = self._columns(role) or [None]
-        if others:
-            raise InvalidInput(
-                f"{self._place(others[0] or 0)}: a table has one {role} column. Merge the two."
-            )
-        return first
+        columns = self._columns(role)
+        if len(columns) > 1:
+            raise InvalidInput(f"{self._place(columns[1])}: a table has one {role} column. Merge the two.")
+        return columns[0] if columns else None
 
     def _place(self, column: int) -> str:
         return cell_place(self.table, self.table.header_line, column)

@@ -15,7 +15,7 @@ from geolayer.errors import InvalidInput
 from geolayer_cli.importing.cells import CellType
 from geolayer_cli.importing.graph_tables import EdgeTable, IdColumn, VertexTable, cell_place
 from geolayer_cli.importing.layouts import Layout
-from geolayer_cli.importing.mapping import Mapping, load_mapping
+from geolayer_cli.importing.mapping import EdgeFile, Mapping, VertexFile, load_mapping
 from geolayer_cli.importing.options import ReadOptions
 from geolayer_cli.importing.parquet import ParquetTable
 from geolayer_cli.importing.survey import ColumnSurvey, IdSurvey, settle
@@ -60,7 +60,9 @@ def _layouts(
     paths: Sequence[Path], options: ReadOptions, findings: Findings
 ) -> tuple[list[Layout], list[Mapping]]:
     mappings = {path: load_mapping(path) for path in paths if path.suffix.lower() == ".toml"}
-    entries = [entry for mapping in mappings.values() for entry in (*mapping.vertices, *mapping.edges)]
+    entries: list[VertexFile | EdgeFile] = [
+        entry for mapping in mappings.values() for entry in (*mapping.vertices, *mapping.edges)
+    ]
     mapped = {Path(entry.file).resolve() for entry in entries}
     layouts = [Layout(Path(entry.file), entry, options, findings) for entry in entries]
     layouts += [
