@@ -12,7 +12,7 @@ from geolayer_coordinator.planner.costs import Costs
 from geolayer_coordinator.planner.problem import Floats, Ints, Masks, Problem, Requests, bit, has
 from geolayer_coordinator.planner.replay import Replay
 
-_REPAIRS_MAX: Final = 6  # a new copy can reroute other reads, so repairs are checked again
+_REPAIRS_MAX: Final = 8  # a new copy can reroute other reads, so repairs are checked again
 
 Cause = Literal["residency", "cap", "strategy"]
 
@@ -89,8 +89,11 @@ def meet_slos(replay: Replay, holders: Masks, caps: Caps) -> Masks:
     """Bring the items of late reads as near as residency allows, as far as that helps and the caps admit."""
     problem = replay.problem
     holders, protected = caps.trim(holders), np.zeros_like(holders)
+    best, fewest_late = holders, math.inf
     for _ in range(_REPAIRS_MAX):
         late = late_reads(replay, holders)
+        if (missed := problem.reads.count[late].sum() + len(late) * 1e-9) < fewest_late:
+            best, fewest_late = holders, missed  # under a cap, a repair can displace more than it mends
         if problem.items.allowed is not None:
             helped = replay.run(holders | _nearest_allowed(problem, problem.reads.take(late)), late)
             late = late[helped.latency_ms <= problem.reads.slo_ms[late]]
@@ -99,7 +102,7 @@ def meet_slos(replay: Replay, holders: Masks, caps: Caps) -> Masks:
             break
         protected |= needed
         holders = caps.trim(holders | protected, protected)
-    return holders
+    return best
 
 
 def _nearest_allowed(problem: Problem, reads: Requests) -> Masks:

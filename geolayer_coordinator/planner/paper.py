@@ -26,7 +26,9 @@ from geolayer_coordinator.planner.workers import Workers
 def place_like_paper(costs: Costs, layers: LayeredGraph, workers: Workers) -> Masks:
     heat = HeatModel(costs.problem)
     placed = OverlapPlacement(costs, layers, heat).run()
-    return (placed | precache(heat, costs.settings.precache_quantile, workers)) & costs.problem.allowed
+    if costs.settings.predict:
+        placed |= precache(heat, costs.settings.precache_quantile, workers)
+    return placed & costs.problem.allowed
 
 
 def sink(problem: Problem, layers: LayeredGraph) -> Ints:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from scipy.sparse import csr_array
 
 from geolayer.topology import Topology
-from geolayer_coordinator.planner.problem import Floats, Ints, Masks, Requests
+from geolayer_coordinator.planner.problem import Floats, Ints, Masks, Requests, has
 
 
 @dataclass(frozen=True)
@@ -50,3 +50,6 @@ class Demand:
     @property
     def pools(self) -> int:
         return len(self.homes) - self.bundles
+
+    def copied_bytes(self, holders: Masks, dc: int) -> float:
+        return float(self.size_bytes @ has((holders & ~self.homes)[: self.bundles], dc))

@@ -1,28 +1,27 @@
-"""Descends from several starts, and moves prices until the caps and the bound on mean latency hold."""
+"""Descends from several starts, and moves prices until the cap on copies and the mean latency hold."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
 
+from geolayer_coordinator.planner.auto import starts
 from geolayer_coordinator.planner.auto.demand import Demand
+from geolayer_coordinator.planner.auto.descent import Bracket, first_byte_price, sweep
 from geolayer_coordinator.planner.auto.forecast import Forecast
-from geolayer_coordinator.planner.auto.hubs import Hubs, promising_hubs
 from geolayer_coordinator.planner.auto.objective import Objective
 from geolayer_coordinator.planner.limits import Caps
-from geolayer_coordinator.planner.problem import Floats, Masks, bit, has
+from geolayer_coordinator.planner.problem import Masks
 from geolayer_coordinator.planner.replay import Replay
 from geolayer_coordinator.planner.workers import Workers
 
-STARTS: Final = 3
+HUB_STARTS: Final = 3
 SWEEPS_MAX: Final = 4
 GAIN_MIN: Final = 2e-3  # of the objective, for another sweep
-PRICE_TRIALS: Final = 8
-_PRICE_STEP: Final = 4.0
+PRICE_TRIALS: Final = 7
 
 
 def place_auto(replay: Replay, caps: Caps, latency_price: float, workers: Workers) -> Masks:
@@ -39,33 +38,11 @@ def place_auto(replay: Replay, caps: Caps, latency_price: float, workers: Worker
 
     def too_slow(holders: Masks) -> bool:
         logged_ms = replay.run(holders[forecast.bundle_of]).latency_ms @ count / (count.sum() or 1)
-        return bool(max(float(logged_ms), meter.mean_ms(holders)) > bound_ms)
+        return max(float(logged_ms), meter.mean_ms(holders)) > bound_ms
 
     if too_slow(holders):
         holders = search.fast_enough(latency_price, too_slow)
     return holders[forecast.bundle_of]
-
-
-def sweep(objective: Objective, holders: Masks, order: list[int]) -> tuple[float, Masks]:
-    for dc in order:
-        holders = objective.best_response(holders, dc)
-    return objective.value(holders), holders
-
-
-@dataclass
-class _Bracket:
-    """Searches for the lowest price that is high enough: by steps until it is enclosed, then by halves."""
-
-    price: float
-    low: float = 0.0
-    high: float = math.inf
-
-    def record(self, enough: bool) -> None:
-        self.low, self.high = (self.low, self.price) if enough else (self.price, self.high)
-        if self.high == math.inf:
-            self.price *= _PRICE_STEP
-        else:
-            self.price = math.sqrt(self.low * self.high) if self.low else self.price / _PRICE_STEP
 
 
 @dataclass(frozen=True)
@@ -74,72 +51,50 @@ class _Search:
     caps: Caps
     workers: Workers
 
-    def objective(self, latency_price: float, byte_price: Floats | None = None) -> Objective:
-        prices = np.zeros(self.demand.dcs) if byte_price is None else byte_price
-        return Objective(self.demand, latency_price, prices)
+    def objective(self, latency_price: float, byte_price: float = 0.0) -> Objective:
+        return Objective(self.demand, latency_price, byte_price, self.caps.any)
 
-    def minimise(self, objective: Objective, starts: int = STARTS, sweeps: int = SWEEPS_MAX) -> Masks:
-        tasks = [(objective, *self._start(hubs)) for hubs in promising_hubs(objective)[:starts]]
-        if self.demand.current is not None and starts > 1:
-            tasks.append((objective, self._as_now(self.demand.current), list(range(self.demand.dcs))))
-        results = list(self.workers.map(sweep, tasks))
+    def minimise(self, objective: Objective, *, rough: bool = False) -> Masks:
+        """One sweep from each start, then more from the best."""
+        room_bytes = self.caps.by_dc
+        points = starts.from_hubs(objective, HUB_STARTS - rough)
+        if (room_bytes < self.demand.size_bytes.sum()).any():
+            points[1:] = [starts.from_stripes(objective, room_bytes)]
+        if self.demand.current is not None and not rough:
+            points.append(starts.from_current(self.demand, self.demand.current))
+        results = list(self.workers.map(sweep, ((objective, room_bytes, *point) for point in points)))
         best = min(range(len(results)), key=lambda index: results[index][0])
-        (value, holders), order = results[best], tasks[best][2]
-        for _ in range(sweeps - 1):
-            before, (value, holders) = value, sweep(objective, holders, order)
+        value, holders = results[best]
+        for _ in range(1 if rough else SWEEPS_MAX - 1):
+            before, (value, holders) = value, sweep(objective, room_bytes, holders, points[best].order)
             if before - value <= GAIN_MIN * abs(before):
                 break
         return holders
 
-    def _start(self, hubs: Hubs) -> tuple[Masks, list[int]]:
-        """The hubs hold all that they may, and answer last."""
-        mask = np.uint64(sum(1 << dc for dc in hubs))
-        order = sorted(range(self.demand.dcs), key=hubs.__contains__)
-        return self.demand.homes | self.demand.allowed & mask, order
-
-    def _as_now(self, current: Masks) -> Masks:
-        demand = self.demand
-        pools = np.zeros(demand.pools, np.uint64)
-        for dc, chance in enumerate(demand.draw_chance):
-            pools |= bit(dc) * (np.bincount(demand.pool, chance * has(current, dc), demand.pools) > 0.5)
-        return np.concatenate([current, pools]) & demand.allowed | demand.homes
-
-    def _excess(self, holders: Masks) -> Floats:
-        """Bytes over each DC's cap, and last over the cap on all."""
-        copies = (holders & ~self.demand.homes)[: self.demand.bundles]
-        used = np.array([self.demand.size_bytes @ has(copies, dc) for dc in range(self.demand.dcs)])
-        return np.append(used - self.caps.by_dc, used.sum() - self.caps.total)
+    def _excess_bytes(self, holders: Masks) -> float:
+        copied = sum(self.demand.copied_bytes(holders, dc) for dc in range(self.demand.dcs))
+        return max(copied - self.caps.total, 0.0)
 
     def within_caps(self, latency_price: float) -> Masks:
-        """Each broken cap puts a price on bytes. The result may still break one, if SLOs force copies."""
+        """The cap on copies becomes a price on bytes."""
         plain = self.objective(latency_price)
+        if self.caps.total == 0:
+            return self.demand.homes
         holders = self.minimise(plain)
-        if (excess := self._excess(holders)).max() <= 0:
+        if not self._excess_bytes(holders):
             return holders
-        first_price = max(plain.value(self.demand.homes) - plain.value(holders), 1e-6) / (
-            self.demand.size_bytes.sum() * self.demand.dcs * _PRICE_STEP
-        )
-        brackets: dict[int, _Bracket] = {}
-        tried = []
+        bracket, tried = Bracket(first_byte_price(plain)), []
         for _ in range(PRICE_TRIALS):
-            for cap, bracket in brackets.items():
-                if excess[cap] > 0 and bracket.high < 1.5 * bracket.price:
-                    bracket.high = math.inf  # other DCs have shed copies onto this one since
-                bracket.record(enough=excess[cap] <= 0)
-            for cap in np.flatnonzero(excess > 0).tolist():
-                brackets.setdefault(cap, _Bracket(first_price))
-            prices = np.array([brackets[cap].price if cap in brackets else 0 for cap in range(len(excess))])
-            holders = self.minimise(self.objective(latency_price, prices[:-1] + prices[-1]), 2, 2)
-            excess = self._excess(holders)
-            tried.append((np.maximum(excess, 0).sum(), plain.value(holders), holders))
-        return min(tried, key=lambda trial: trial[:2])[2]
+            tried.append(self.minimise(self.objective(latency_price, bracket.price), rough=True))
+            bracket.record(enough=not self._excess_bytes(tried[-1]))
+        return min(tried, key=lambda holders: (self._excess_bytes(holders), plain.value(holders)))
 
     def fast_enough(self, latency_price: float, too_slow: Callable[[Masks], bool]) -> Masks:
         """The plan at the lowest price that keeps the bound, or else the fastest found."""
         demand = self.demand
         waiting_ms = self.objective(0.0).mean_ms(demand.homes) * demand.reads.count.sum()
         upkeep = np.maximum(demand.keeping, 0).sum()
-        bracket = _Bracket(max(2 * latency_price, upkeep / (waiting_ms or 1), 1e-9), low=latency_price)
+        bracket = Bracket(max(2 * latency_price, upkeep / (waiting_ms or 1), 1e-9), low=latency_price)
         best = None
         for _ in range(PRICE_TRIALS):
             holders = self.within_caps(bracket.price)
