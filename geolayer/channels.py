@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Final
 
 import grpc
@@ -55,6 +56,8 @@ def tls_of(address: str, credentials: Credentials) -> grpc.ChannelCredentials | 
 
 
 def open_channel(address: str, credentials: Credentials, proxy: str = "") -> grpc.Channel:
+    if proxy:
+        os.environ["no_grpc_proxy"] = ""  # noqa: SIM112 - or no_proxy would let calls pass the relay by
     tls, options = tls_of(address, credentials), channel_options(proxy)
     return grpc.secure_channel(address, tls, options) if tls else grpc.insecure_channel(address, options)
 

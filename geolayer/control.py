@@ -48,6 +48,7 @@ class NodeState(msgspec.Struct, frozen=True):
     copied_epoch: int
     active_epoch: int
     retired_epoch: int
+    awaited_homes: list[str]  # whose copies for the staged epoch it has not finished fetching
     lag_ms_by_dc: dict[str, float]  # how far its copies of each other home trail the present
     vertices_by_label: dict[str, int]  # those homed here; "" counts all
     undecided_transactions: int
@@ -97,12 +98,37 @@ class InventoryRequest(msgspec.Struct, frozen=True):
     links_per_list_max: int = 64
 
 
+class VertexKey(msgspec.Struct, frozen=True):
+    """Values of an indexed property. With no label, they are vertex ids."""
+
+    label: str
+    key: str
+    values: list[int | str]
+
+
+class FoundVertex(msgspec.Struct, frozen=True):
+    id: int
+    labels: tuple[str, ...]
+    facets: tuple[str, ...]
+
+
+class FoundVertices(msgspec.Struct, frozen=True):
+    vertices: list[FoundVertex]
+
+
+class Timestamp(msgspec.Struct, frozen=True):
+    ts: int
+
+
 STAGE: Final = Method("Stage", Plan, Empty)
 ACTIVATE: Final = Method("Activate", Epoch, Empty)
 RETIRE: Final = Method("Retire", Epoch, Empty)
 NODE_STATE: Final = Method("NodeState", Empty, NodeState, role="read")  # on the client port too
 DRAIN_LOG: Final = Method("DrainLog", Empty, AccessLog)
 INVENTORY: Final = Method("Inventory", InventoryRequest, InventoryPart)  # streams
+FIND_VERTEX: Final = Method("FindVertex", VertexKey, FoundVertices)
+# On the client port: returns once new sessions at that node see the commit with this timestamp.
+AWAIT_VISIBLE: Final = Method("AwaitVisible", Timestamp, Empty, role="read")
 
 
 class ClusterDescription(msgspec.Struct, frozen=True):

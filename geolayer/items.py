@@ -79,3 +79,9 @@ def claims_facet(label: str, key: str) -> str:
 
 def is_edge_list(facet: str) -> bool:
     return facet[:1] in (OUT, IN)
+
+
+def label_and_key(facet: str) -> tuple[str, str]:
+    """Of an index or claims facet."""
+    label, _, key = facet[1:].partition(_NAME_SEPARATOR)
+    return label, key

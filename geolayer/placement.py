@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Final
 
 import msgspec
@@ -45,9 +46,17 @@ class ItemSet:
         return kinds | {ROOT_KIND} if facet == RECORD else kinds
 
     def has(self, vertex: int, facet: str) -> bool:
-        if vertex in self.vertices_by_facet.get(facet, ()):
-            return True
-        return not self.kinds_by_rule(facet).isdisjoint((ANY_KIND, kind_of(vertex)))
+        return self.matcher()(vertex, facet)
+
+    def matcher(self) -> Callable[[int, str], bool]:
+        """A quick `has` for many calls, valid while the rules stay as they are."""
+        kinds_by_rule, listed = cache(self.kinds_by_rule), self.vertices_by_facet
+
+        def has(vertex: int, facet: str) -> bool:
+            kinds = kinds_by_rule(facet)
+            return ANY_KIND in kinds or kind_of(vertex) in kinds or vertex in listed.get(facet, ())
+
+        return has
 
     def has_each(self, vertices: Ids, facet: str) -> NDArray[np.bool_]:
         kinds = self.kinds_by_rule(facet)

@@ -49,15 +49,21 @@ def from_packet(data: bytes, kind: type[Reply]) -> Reply:
     return unpack(Packet.FromString(data).body, kind)
 
 
+class PendingCall(Future[Reply]):
+    wire_bytes = 0  # the request's and, once it has come, the reply's
+
+
 class Stream(Generic[Reply]):
     """The replies of a streaming call. Any thread may `cancel` it."""
 
     def __init__(self, call: Any, reply_type: type[Reply], remote: Remote) -> None:
         self._call, self._reply_type, self._remote = call, reply_type, remote
+        self.wire_bytes = 0
 
     def __iter__(self) -> Iterator[Reply]:
         try:
             for data in self._call:
+                self.wire_bytes += len(data)
                 yield from_packet(data, self._reply_type)
         except grpc.RpcError as failure:
             raise from_failure(failure, self._remote.address, self._remote.dc) from None
@@ -87,16 +93,19 @@ class Remote:
 
     def start(
         self, method: Method[Request, Reply], request: Request, timeout_s: float | None
-    ) -> Future[Reply]:
+    ) -> PendingCall[Reply]:
         """Like `call`, without waiting. Cancelling the future cancels the call."""
-        call = self._channel.unary_unary(method.path).future(to_packet(request), timeout_s, self._metadata)
-        outcome: Future[Reply] = Future()
+        packet = to_packet(request)
+        call = self._channel.unary_unary(method.path).future(packet, timeout_s, self._metadata)
+        outcome: PendingCall[Reply] = PendingCall()
+        outcome.wire_bytes = len(packet)
 
         def finish(done: grpc.Future[bytes]) -> None:
             with suppress(InvalidStateError, grpc.FutureCancelledError):
                 if failure := done.exception():
                     outcome.set_exception(from_failure(failure, self.address, self.dc))
                 else:
+                    outcome.wire_bytes += len(done.result())
                     outcome.set_result(from_packet(done.result(), method.reply_type))
 
         call.add_done_callback(finish)

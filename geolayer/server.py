@@ -35,6 +35,10 @@ class Call:
     budget: Budget
     authorize: Callable[[Role], None]
 
+    @property
+    def has_no_deadline(self) -> bool:
+        return self.budget.remaining_s() > NO_DEADLINE_S / 2
+
 
 class Server:
     """A peer server admits only the cluster's certificates; a client server checks tokens."""

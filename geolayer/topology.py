@@ -18,6 +18,7 @@ import tomli_w
 from numpy.typing import NDArray
 
 from geolayer.errors import InvalidInput
+from geolayer.security import split_address
 from geolayer.textfile import read_text
 
 DEFAULT_TOPOLOGY: Final = "global8"
@@ -151,15 +152,21 @@ def parse_topology(text: str, source: str = "topology") -> Topology:
     try:
         document = msgspec.convert(_lower_keys(tomllib.loads(text)), _Document)
         _check_dcs(document)
+        _check_addresses(document)
         _check_links(document)
-    except (ValueError, msgspec.ValidationError) as error:
-        raise InvalidInput(f"{source}: {error}. docs/wan.md describes topology files.") from None
+    except (ValueError, msgspec.ValidationError, InvalidInput) as error:
+        raise InvalidInput(
+            f"{source}: {str(error).removesuffix('.')}. docs/wan.md describes topology files."
+        ) from None
     return Topology(document.prices, document.dc, document.link, document.coordinator)
 
 
 def _lower_keys(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key.strip().lower(): _lower_keys(inner) for key, inner in value.items()}
+        lowered = {key.strip().lower(): _lower_keys(inner) for key, inner in value.items()}
+        if len(lowered) < len(value):
+            raise ValueError(f"a table with the keys {', '.join(value)} has one of them twice")
+        return lowered
     return [_lower_keys(inner) for inner in value] if isinstance(value, list) else value
 
 
@@ -175,6 +182,21 @@ def _check_dcs(document: _Document) -> None:
             raise ValueError(f"the DC {dc.name!r} is listed twice")
         seen.add(dc.name.lower())
         _check_prices(dc, f"the DC {dc.name!r}")
+        if not (abs(dc.latitude or 0) <= 90 and abs(dc.longitude or 0) <= 180):
+            raise ValueError(f"the DC {dc.name!r} needs a latitude within ±90 and a longitude within ±180")
+
+
+def _check_addresses(document: _Document) -> None:
+    inside = [
+        document.coordinator.address,
+        *(each for dc in document.dc for each in (dc.address, dc.peer_address)),
+    ]
+    published = [document.coordinator.published_address, *(dc.published_address for dc in document.dc)]
+    for addresses in (inside, published):
+        for address in filter(None, addresses):
+            split_address(address)
+            if addresses.count(address) > 1:
+                raise ValueError(f"the address {address} is given twice")
 
 
 def _check_prices(table: Prices | DataCentre | Link, place: str) -> None:
@@ -195,10 +217,10 @@ def _check_links(document: _Document) -> None:
         if len(pair) == 1 or pair in seen:
             raise ValueError(f"{place} repeats another link or joins a DC to itself")
         seen.add(pair)
-        if not (0 < link.rtt_ms < math.inf and 0 < link.mbps < math.inf):
-            raise ValueError(f"{place} needs rtt_ms and mbps above 0")
-        if not (0 <= link.jitter_ms < math.inf and 0 <= link.loss_percent < 100):
-            raise ValueError(f"{place} needs jitter_ms from 0 up and loss_percent from 0 to below 100")
+        if not (0 < link.rtt_ms <= 60_000 and 0.001 <= link.mbps < math.inf):
+            raise ValueError(f"{place} needs rtt_ms above 0 and at most 60000, and mbps of at least 0.001")
+        if not (0 <= link.jitter_ms <= 60_000 and 0 <= link.loss_percent < 100):
+            raise ValueError(f"{place} needs jitter_ms from 0 to 60000 and loss_percent from 0 to below 100")
         _check_prices(link, place)
     for a, b in combinations(names, 2):
         if frozenset((a, b)) not in seen:

@@ -33,7 +33,8 @@ class Lookahead(msgspec.Struct, frozen=True, array_like=True):
 
     It is a hint: a wrong one costs rounds or bytes, never correctness.
     `keys` are the properties that will be read (None: all). With no keys, labels or filters the records
-    are not wanted. Vertices that lack one of `labels` or fail a filter will not be followed.
+    are not wanted; the key "" asks for the labels alone.
+    Vertices that lack one of `labels` or fail a filter will not be followed.
     """
 
     keys: tuple[str, ...] | None = ()
@@ -89,6 +90,7 @@ class Schema(msgspec.Struct, frozen=True):
 
     indexes: tuple[tuple[str, str], ...] = ()
     unique_keys: tuple[tuple[str, str], ...] = ()
+    names: tuple[tuple[str, str, str, str], ...] = ()  # name, "index" or "constraint", label, key
 
 
 class Statistics(msgspec.Struct, frozen=True):

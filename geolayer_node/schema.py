@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
+import msgspec
+
 from geolayer.items import root_of
 from geolayer_node.graph import Record, Schema
+
+_NO_SCHEMA = Schema()
 
 
 def schema_vertex(shard: int) -> int:
@@ -11,11 +17,14 @@ def schema_vertex(shard: int) -> int:
 
 
 def schema_from_record(record: Record | None) -> Schema:
-    if record is None:
-        return Schema()
-    indexes, unique_keys = (tuple(map(tuple, record.properties[name])) for name in ("indexes", "unique_keys"))
-    return Schema(indexes, unique_keys)
+    """The same object while the schema stays the same, so that plans can be cached by it."""
+    return _NO_SCHEMA if record is None else _parse(record.properties["schema"])
 
 
 def schema_to_record(schema: Schema) -> Record:
-    return Record((), {"indexes": schema.indexes, "unique_keys": schema.unique_keys})
+    return Record((), {"schema": msgspec.json.encode(schema).decode()})
+
+
+@lru_cache(8)
+def _parse(text: str) -> Schema:
+    return msgspec.json.decode(text, type=Schema)

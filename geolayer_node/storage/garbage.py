@@ -11,26 +11,29 @@ from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.disk import Batch
 from geolayer_node.storage.store import Store
 
+VERTEX_DELETED: Final = b"d"  # the value of a reminder at a DC that does not hold the record
 _ITEMS_PER_LOCK: Final = 128
 
 
 def collect(store: Store, horizon_ts: int) -> None:
     """Afterwards, reads before `horizon_ts` may be refused."""
     start, end = keys.GARBAGE, keys.GARBAGE + keys.number(horizon_ts)
-    while due := [key for key, _ in islice(store.disk.scan(start, end), _ITEMS_PER_LOCK)]:
+    while due := list(islice(store.disk.scan(start, end), _ITEMS_PER_LOCK)):
         with store.lock:
             store.horizon_ts = max(store.horizon_ts, horizon_ts)
             batch = store.batch()
             batch.put(keys.meta("horizon_ts"), pack(store.horizon_ts))
-            for key in due:
+            for key, reminder in due:
                 batch.delete(key)
                 vertex, facet = keys.item_of_head(key[8:])
-                if facet == RECORD:
+                if reminder == VERTEX_DELETED:
+                    delete_vertex(batch, vertex)
+                elif facet == RECORD:
                     _forget_versions(batch, vertex, keys.number_in(key))
                 else:
                     lists.forget(batch, vertex, facet, keys.number_in(key), horizon_ts)
             store.write(batch)
-        start = due[-1]
+        start = due[-1][0]
 
 
 def delete_vertex(batch: Batch, vertex: int) -> None:

@@ -43,6 +43,7 @@ class EntryList(msgspec.Struct, frozen=True, array_like=True, gc=False):
     keys: bytes
     ids: bytes
     properties: list[bytes]  # empty if no entry has any
+    loops: int = 0  # entries that lead back to the list's own vertex
 
     def covers(self, limit: int | None) -> bool:
         return len(self.keys) // 8 >= (self.size if limit is None else min(limit, self.size))
@@ -51,7 +52,7 @@ class EntryList(msgspec.Struct, frozen=True, array_like=True, gc=False):
         if limit is None or len(self.keys) <= limit * 8:
             return self
         columns = self.keys[: limit * 8], self.ids[: limit * 8], self.properties[:limit]
-        return EntryList(self.revision, self.changed_ts, self.size, *columns)
+        return EntryList(self.revision, self.changed_ts, self.size, *columns, self.loops)
 
     def size_bytes(self) -> int:
         return 16 + len(self.keys) * 2 + sum(map(len, self.properties))
@@ -89,9 +90,8 @@ def read(disk: Disk, vertex: int, facet: str, head: Head, ts: int, limit: int | 
     """The list at `ts`. With a `limit`, chunks that are not needed are not read."""
     if not head.directory:
         chunk = visible(head.inline, ts)
-        return EntryList(
-            head.revision, head.changed_ts, len(chunk.keys) // 8, chunk.keys, chunk.ids, chunk.properties
-        )
+        size, loops = len(chunk.keys) // 8, count_loops(vertex, chunk.keys)
+        return EntryList(head.revision, head.changed_ts, size, chunk.keys, chunk.ids, chunk.properties, loops)
     parts: list[Chunk] = []
     size = 0
     for _, _, number, live, changed_ts in _directory(head).tolist():
@@ -106,7 +106,14 @@ def read(disk: Disk, vertex: int, facet: str, head: Head, ts: int, limit: int | 
     if any(part.properties for part in parts):
         properties = [each for part in parts for each in part.properties or [b""] * (len(part.keys) // 8)]
     columns = b"".join(part.keys for part in parts), b"".join(part.ids for part in parts)
-    return EntryList(head.revision, head.changed_ts, size, *columns, properties)
+    loops = len(probe(disk, vertex, facet, head, ts, [vertex])[0])
+    return EntryList(head.revision, head.changed_ts, size, *columns, properties, loops)
+
+
+def count_loops(vertex: int, entry_keys: bytes) -> int:
+    if vertex.to_bytes(8, "little") not in entry_keys:  # nearly always, and far quicker than numpy
+        return 0
+    return int(np.count_nonzero(integers(entry_keys) == vertex))
 
 
 def probe(

@@ -50,6 +50,10 @@ def version_ts(value: bytes) -> int:
     return int.from_bytes(value[:8])
 
 
+def is_deletion(value: bytes) -> bool:
+    return len(value) == 8
+
+
 def decode_version(value: bytes) -> Version:
     return Version(int.from_bytes(value[:8]), unpack_record(value[8:]))
 

@@ -97,6 +97,8 @@ class Rocks:
     def sync(self) -> None:
         """Threads that arrive during one fsync share the next."""
         needed = self._writes
+        if self._synced_writes >= needed and not self._failure:
+            return
         with self._sync_lock, self._writing():
             if self._synced_writes < needed:
                 covered = self._writes
@@ -127,7 +129,8 @@ class Rocks:
             yield
         except Exception as error:
             self._failure = StorageError(
-                f"cannot write to {self.folder}: {error}. Free space or mend the disk, then start the node again."
+                f"cannot write to {self.folder}: {error}. "
+                "Free space or mend the disk, then start the node again."
             )
             self._on_failure(self._failure)
             raise self._failure from None

@@ -170,7 +170,8 @@ class Store:
         identity = self.meta("identity", Identity, Identity((), 0, ""))
         if (identity.dcs, identity.shard) != (dcs, self.shard):
             raise StorageError(
-                f"the data belongs to {identity.dcs[identity.shard]} in a cluster of {', '.join(identity.dcs)}. "
+                f"the data belongs to {identity.dcs[identity.shard]} "
+                f"in a cluster of {', '.join(identity.dcs)}. "
                 "Start the node as that DC, with those DCs in that order, or give it an empty folder."
             )
         return identity

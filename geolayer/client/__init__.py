@@ -1,0 +1,1 @@
+"""The blocking and asyncio clients. All that they share is free of I/O, in `session`."""

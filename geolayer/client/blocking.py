@@ -1,0 +1,229 @@
+"""The blocking client."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import grpc
+
+from geolayer.channels import open_channel
+from geolayer.client.operations import Delete, Operation, Put, VertexRef, put_request, reference
+from geolayer.client.results import Result, WriteResult, results_of, rows_of, write_result_of
+from geolayer.client.session import (
+    CONNECT_TIMEOUT_S,
+    TIMEOUT_S,
+    Attempts,
+    Consistency,
+    Parameters,
+    Session,
+    Statement,
+    Stubs,
+    query_request,
+)
+from geolayer.errors import InvalidInput
+from geolayer.proto import graph_pb2 as pb
+from geolayer.rpc import Remote
+from geolayer.security import Credentials
+from geolayer.status_codes import from_failure
+from geolayer.values import Value, Vertex
+from geolayer.wire import read_value
+
+if TYPE_CHECKING:
+    from geolayer.analysis import Analysis, Progress
+
+
+def connect(
+    address: str,
+    *,
+    ca_file: str | Path | None = None,
+    token: str | None = None,
+    bookmark: str | None = None,
+    failover: bool = True,
+) -> Client:
+    """Open a session at the node at HOST:PORT.
+
+    `ca_file` and `token` default to GEOLAYER_CA and GEOLAYER_TOKEN. With a `bookmark` the session
+    sees all that another had seen. With `failover`, calls go to the next-nearest DC while this one is down.
+    """
+    return Client(Session(address, Credentials.of_client(ca_file, token), bookmark, failover))
+
+
+class Client:
+    """One session: it sees its own writes and never goes back in time. Threads may share it.
+
+    Calls retry what is safe to retry until their `timeout`, in seconds.
+    """
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._stubs: dict[str, Stubs] | None = {}
+        try:
+            session.learn(self._call(Attempts(session, CONNECT_TIMEOUT_S), "describe", pb.DescribeRequest()))
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def dc(self) -> str:
+        return self._session.endpoints[0].dc
+
+    @property
+    def bookmark(self) -> str:
+        """Pass it to another client, at any DC, to let that one see all that this one has."""
+        return self._session.bookmark
+
+    def query(
+        self,
+        text: str,
+        parameters: Parameters = None,
+        *,
+        consistency: Consistency = "session",
+        slo_ms: float | None = None,
+        timeout: float = TIMEOUT_S,
+        bookmark: str | None = None,
+        request_id: str | None = None,
+    ) -> Result:
+        """Run one openCypher statement. A write with a `request_id` is applied at most once."""
+        options = self._session.options(consistency, slo_ms, bookmark)
+        return self._run([(text, parameters)], options, timeout, request_id)[0]
+
+    def transaction(
+        self,
+        statements: Iterable[Statement],
+        *,
+        consistency: Consistency = "session",
+        timeout: float = TIMEOUT_S,
+        bookmark: str | None = None,
+        request_id: str | None = None,
+    ) -> list[Result]:
+        """Run statements, each a text or (text, parameters), in order as one transaction."""
+        return self._run(statements, self._session.options(consistency, None, bookmark), timeout, request_id)
+
+    def stream(
+        self,
+        text: str,
+        parameters: Parameters = None,
+        *,
+        consistency: Consistency = "session",
+        timeout: float = TIMEOUT_S,
+    ) -> Iterator[list[Value]]:
+        """A large result's rows as they arrive. They are complete only if the loop ends without an error."""
+        request, may_write = query_request([(text, parameters)], self._session.options(consistency))
+        if may_write:  # it may have to be repeated, and a write's rows are bounded
+            yield from self.query(text, parameters, consistency=consistency, timeout=timeout).rows
+            return
+        attempts = Attempts(self._session, timeout)
+        first, replies = self._call(attempts, "query", request, lambda replies: (next(replies), replies))
+        try:
+            for reply in chain([first], replies):
+                self._session.advance(reply.summary.bookmark)
+                yield from rows_of(reply)
+        except grpc.RpcError as failure:
+            raise from_failure(failure, attempts.endpoint.address) from None
+        finally:
+            replies.cancel()
+
+    def get(
+        self, vertex: VertexRef, *, consistency: Consistency = "session", timeout: float = TIMEOUT_S
+    ) -> Vertex | None:
+        return self.get_many([vertex], consistency=consistency, timeout=timeout)[0]
+
+    def get_many(
+        self,
+        vertices: Iterable[VertexRef],
+        *,
+        consistency: Consistency = "session",
+        timeout: float = TIMEOUT_S,
+    ) -> list[Vertex | None]:
+        """From one snapshot."""
+        request = pb.GetRequest(vertices=map(reference, vertices), options=self._session.options(consistency))
+        reply = self._call(Attempts(self._session, timeout), "get", request)
+        self._session.advance(reply.summary.bookmark)
+        return [read_value(vertex) for vertex in reply.vertices]
+
+    def put(
+        self, vertex: VertexRef | None, properties: Mapping[str, Value], *, labels: Sequence[str] = ()
+    ) -> int:
+        """Short for writing one `Put`. Returns the vertex's id."""
+        return self.write([Put(vertex, properties, labels=labels)]).vertex_ids[0]
+
+    def delete(self, vertex: VertexRef, *, detach: bool = False) -> None:
+        """Short for writing one `Delete`."""
+        self.write([Delete(vertex, detach=detach)])
+
+    def write(
+        self, operations: Iterable[Operation], *, timeout: float = TIMEOUT_S, request_id: str | None = None
+    ) -> WriteResult:
+        """Apply all or none: the `Put`s in order, then the `PutEdge`s, `DeleteEdge`s and `Delete`s."""
+        request = put_request(operations)
+        request.options.CopyFrom(self._session.options())
+        result = write_result_of(
+            self._call(Attempts(self._session, timeout, True, request_id), "put", request)
+        )
+        self._session.advance(result.bookmark)
+        return result
+
+    def resolve(self, request_id: str, *, timeout: float = TIMEOUT_S) -> bool:
+        """Whether the write with this id was applied. If it was not, it never will be."""
+        reply = self._call(
+            Attempts(self._session, timeout), "resolve", pb.ResolveRequest(request_id=request_id)
+        )
+        self._session.advance(reply.bookmark)
+        return bool(reply.applied)
+
+    def analyze(
+        self,
+        algorithm: str,
+        *,
+        on_progress: Callable[[Progress], None] | None = None,
+        timeout: float | None = None,
+        **options: Any,
+    ) -> Analysis:
+        """Run a whole-graph algorithm. docs/analytics.md lists the algorithms and their options."""
+        from geolayer.analysis import job_of, run_analysis
+
+        with Remote(self._session.endpoints[0].address, self._session.credentials) as node:
+            return run_analysis(node, job_of(algorithm, **options), on_progress, timeout)
+
+    def close(self) -> None:
+        stubs, self._stubs = self._stubs or {}, None
+        for each in stubs.values():
+            each.channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _run(
+        self, statements: Iterable[Statement], options: pb.Options, timeout_s: float, request_id: str | None
+    ) -> list[Result]:
+        request, may_write = query_request(statements, options)
+        attempts = Attempts(self._session, timeout_s, may_write, request_id)
+        results: list[Result] = self._call(attempts, "query", request, results_of)
+        self._session.advance(results[0].bookmark)
+        return results
+
+    def _call(
+        self, attempts: Attempts, name: str, request: Any, read: Callable[[Any], Any] = lambda reply: reply
+    ) -> Any:
+        while True:
+            if attempts.request_id:
+                request.options.request_id = attempts.request_id
+            try:
+                method = getattr(self._stubs_at(attempts.endpoint.address), name)
+                return read(method(request, attempts.remaining_s, self._session.metadata))
+            except grpc.RpcError as failure:
+                time.sleep(attempts.pause_after(failure))
+
+    def _stubs_at(self, address: str) -> Stubs:
+        if self._stubs is None:
+            raise InvalidInput("this client has been closed. Connect again.")
+        if address not in self._stubs:
+            self._stubs[address] = Stubs(open_channel(address, self._session.credentials))
+        return self._stubs[address]

@@ -1,0 +1,180 @@
+"""A client's state and its rules for trying again, apart from how calls are made."""
+
+from __future__ import annotations
+
+import os
+import random
+import re
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Final, Literal, TypeAlias
+
+import grpc
+
+from geolayer.bookmarks import bookmark_ts
+from geolayer.channels import metadata_of
+from geolayer.errors import Error, InvalidInput, OutcomeUnknown, Overloaded, Unavailable
+from geolayer.proto import graph_pb2 as pb
+from geolayer.security import Credentials
+from geolayer.status_codes import from_failure, reported_error
+from geolayer.values import Value
+from geolayer.wire import write_properties
+
+Consistency: TypeAlias = Literal["session", "strong", "eventual"]
+Parameters: TypeAlias = Mapping[str, Value] | None
+Statement: TypeAlias = str | tuple[str, Parameters]
+
+TIMEOUT_S: Final = 30.0
+CONNECT_TIMEOUT_S: Final = 10.0
+_RECONNECT_S: Final = 1.5  # a node that has just restarted gets this long before a call gives up on it
+_PAUSE_S_MIN: Final = 0.02
+_PAUSE_S_MAX: Final = 0.5
+_LEVELS: Final = {"session": pb.SESSION, "strong": pb.STRONG, "eventual": pb.EVENTUAL}
+# Errs towards "may write", which only makes the client more careful.
+_MAY_WRITE: Final = re.compile(r"create|merge|set|remove|delete|drop", re.IGNORECASE)
+
+
+class Stubs:
+    """The public calls on one channel, blocking or asyncio."""
+
+    def __init__(self, channel: Any) -> None:
+        self.channel = channel
+
+        def bind(shape: Any, name: str, request: Any, reply: Any) -> Any:
+            return shape(f"/geolayer.v1.Graph/{name}", request.SerializeToString, reply.FromString)
+
+        self.query = bind(channel.unary_stream, "Query", pb.QueryRequest, pb.QueryReply)
+        self.get = bind(channel.unary_unary, "Get", pb.GetRequest, pb.GetReply)
+        self.put = bind(channel.unary_unary, "Put", pb.PutRequest, pb.WriteReply)
+        self.resolve = bind(channel.unary_unary, "Resolve", pb.ResolveRequest, pb.ResolveReply)
+        self.describe = bind(channel.unary_unary, "Describe", pb.DescribeRequest, pb.DescribeReply)
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    dc: str
+    address: str
+
+
+class Session:
+    def __init__(self, address: str, credentials: Credentials, bookmark: str | None, failover: bool) -> None:
+        self.credentials, self.metadata = credentials, metadata_of(credentials)
+        self.endpoints = [Endpoint("", address)]  # nearest first
+        self._failover = failover
+        self._lock = threading.Lock()
+        self.bookmark = ""
+        self.advance(bookmark or "")
+
+    def learn(self, described: pb.DescribeReply) -> None:
+        own, *others = described.nodes
+        dialled = self.endpoints[0].address
+        is_inside = dialled == own.address
+        self.endpoints = [Endpoint(own.dc, dialled)]
+        for node in others if self._failover else ():
+            self.endpoints.append(
+                Endpoint(node.dc, node.address if is_inside else node.published_address or node.address)
+            )
+
+    def advance(self, bookmark: str) -> None:
+        bookmark_ts(bookmark)
+        with self._lock:
+            self.bookmark = max(self.bookmark, bookmark)
+
+    def options(
+        self, consistency: Consistency = "session", slo_ms: float | None = None, bookmark: str | None = None
+    ) -> pb.Options:
+        if consistency not in _LEVELS:
+            raise InvalidInput(
+                f"{consistency!r} is not a consistency level. Choose from: {', '.join(_LEVELS)}."
+            )
+        if bookmark:
+            self.advance(bookmark)
+        return pb.Options(consistency=_LEVELS[consistency], bookmark=self.bookmark, slo_ms=slo_ms or 0)
+
+
+class Attempts:
+    """One call's tries. A write keeps its request id from the moment that it may have been applied."""
+
+    def __init__(
+        self, session: Session, timeout_s: float, may_write: bool = False, request_id: str | None = None
+    ) -> None:
+        if not timeout_s > 0:
+            raise InvalidInput(f"the timeout is {timeout_s}; it must be a number of seconds above 0.")
+        self._endpoints, self._may_write = session.endpoints, may_write
+        self._started_s = time.monotonic()
+        self._deadline_s = self._started_s + timeout_s
+        self._position = 0
+        self._pause_s = _PAUSE_S_MIN
+        self._is_id_fixed, self._is_unknown = bool(request_id), False
+        self.request_id = request_id or self._new_id()
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self._endpoints[self._position % len(self._endpoints)]
+
+    @property
+    def remaining_s(self) -> float:
+        return min(self._deadline_s - time.monotonic(), 1e8)
+
+    def pause_after(self, failure: Any) -> float:
+        """How long to wait before the next try, given a grpc.RpcError. Raises if there should be none."""
+        error = from_failure(failure, self.endpoint.address)
+        is_broken = reported_error(failure) is None and not isinstance(error, Overloaded)
+        if isinstance(error, OutcomeUnknown) or (
+            self._may_write and is_broken and not _was_never_run(failure)
+        ):
+            self._is_unknown = self._is_id_fixed = True
+        lost_node = isinstance(error, OutcomeUnknown) or (is_broken and isinstance(error, Unavailable))
+        if lost_node:
+            dcs = [self.endpoint.dc] if self.endpoint.dc else []
+            error = Unavailable(str(error), dcs=dcs) if isinstance(error, Unavailable) else error
+            self._position += 1
+            if not self._is_id_fixed:
+                self.request_id = self._new_id()
+            if self._position < len(self._endpoints) and self.remaining_s > 0:
+                return 0
+        hopeful = isinstance(error, Overloaded) or (
+            self._is_unknown and isinstance(error, Unavailable | OutcomeUnknown)
+        )
+        hopeful |= lost_node and time.monotonic() - self._started_s < _RECONNECT_S
+        self._pause_s = min(self._pause_s * 2, _PAUSE_S_MAX)
+        if hopeful and self.remaining_s > self._pause_s:
+            if self._is_unknown and not lost_node:
+                self._position = 0  # only the DC that keeps the receipt can settle it
+            return random.uniform(0.5, 1) * self._pause_s
+        raise self._final(error) from None
+
+    def _final(self, error: Error) -> Error:
+        if not self._is_unknown:
+            return error
+        return OutcomeUnknown(
+            f"the write may or may not have been applied: {error} "
+            f"Settle it with resolve({self.request_id!r}), or repeat it with that request_id.",
+            request_id=self.request_id,
+        )
+
+    def _new_id(self) -> str:
+        """Its receipt is kept by the DC that runs it, so that a local write stays local."""
+        return f"{self.endpoint.dc}/{os.urandom(16).hex()}" if self._may_write else ""
+
+
+def query_request(statements: Iterable[Statement], options: pb.Options) -> tuple[pb.QueryRequest, bool]:
+    """The request, and whether it may write."""
+    request = pb.QueryRequest(options=options)
+    for statement in [statements] if isinstance(statements, str) else statements:
+        text, parameters = (statement, None) if isinstance(statement, str) else statement
+        if not isinstance(text, str) or not isinstance(parameters, Mapping | None):
+            raise InvalidInput("a statement is a string, and its parameters are a dict by name.")
+        try:
+            message = request.statements.add(text=text)
+        except ValueError:
+            raise InvalidInput("the statement is not valid Unicode text. Check its encoding.") from None
+        write_properties(message.parameters, parameters or {})
+    return request, any(_MAY_WRITE.search(each.text) for each in request.statements)
+
+
+def _was_never_run(failure: Any) -> bool:
+    refused = failure.code() in (grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.StatusCode.UNIMPLEMENTED)
+    return refused or (failure.details() or "").startswith("failed to connect to all addresses")

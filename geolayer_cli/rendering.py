@@ -1,0 +1,125 @@
+"""Query results as a table, CSV or JSON."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import datetime as dt
+import json
+import math
+import sys
+from typing import Any, Final
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from geolayer import Duration, Edge, Path, Result, Vertex
+from geolayer.values import Value, datetime_to_text
+from geolayer_cli.output import messages, print_json, results
+
+FORMATS: Final = ("table", "csv", "json")
+# Stored text must not be able to move the cursor or restyle the terminal.
+_CONTROL_ESCAPES: Final = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))} | {
+    9: "\\t",
+    10: "\\n",
+}
+
+
+def print_result(result: Result, output_format: str) -> None:
+    if output_format == "json":
+        stats = dataclasses.asdict(result.stats)
+        print_json(
+            {
+                "columns": result.columns,
+                "rows": jsonable(result.rows),
+                "bookmark": result.bookmark,
+                "stats": stats,
+            }
+        )
+    elif output_format == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerows([result.columns, *([_csv_cell(value) for value in row] for row in result.rows)])
+    else:
+        _print_table(result)
+
+
+def jsonable(value: Value) -> Any:
+    match value:
+        case Vertex() | Edge() | Path():
+            return {each.name: jsonable(getattr(value, each.name)) for each in dataclasses.fields(value)}
+        case dict():
+            return {key: jsonable(inner) for key, inner in value.items()}
+        case list() | tuple():
+            return [jsonable(inner) for inner in value]
+        case dt.datetime():
+            return datetime_to_text(value)
+        case dt.date() | dt.time() | Duration():
+            return str(value)
+        case float() if not math.isfinite(value):
+            return json.dumps(value)  # "NaN", "Infinity": JSON has no such numbers
+    return value
+
+
+def cypher_text(value: Value) -> str:
+    match value:
+        case Vertex(labels=labels, properties=properties):
+            return f"({_described(labels, properties)})"
+        case Edge(type=edge_type, properties=properties):
+            return f"[{_described((edge_type,), properties)}]"
+        case Path(vertices, edges):
+            steps = (
+                ("-{}->{}" if edge.source == before.id else "<-{}-{}").format(
+                    cypher_text(edge), cypher_text(after)
+                )
+                for before, edge, after in zip(vertices, edges, vertices[1:], strict=False)
+            )
+            return cypher_text(vertices[0]) + "".join(steps)
+        case dict():
+            return "{" + ", ".join(f"{key}: {cypher_text(inner)}" for key, inner in value.items()) + "}"
+        case list():
+            return "[" + ", ".join(map(cypher_text, value)) + "]"
+        case None | bool() | int() | float() | str():
+            return json.dumps(value, ensure_ascii=False)
+    return str(jsonable(value))
+
+
+def _described(labels: tuple[str, ...], properties: dict[str, Value]) -> str:
+    return " ".join(
+        filter(None, ("".join(f":{label}" for label in labels), properties and cypher_text(properties)))
+    )
+
+
+def _csv_cell(value: Value) -> str:
+    plain = jsonable(value)
+    return "" if plain is None else plain if isinstance(plain, str) else json.dumps(plain, ensure_ascii=False)
+
+
+def _safe(text: str) -> Text:
+    return Text(text.translate(_CONTROL_ESCAPES))
+
+
+def _print_table(result: Result) -> None:
+    stats = result.stats
+    if result.columns and (result.rows or not stats.plan):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for name in result.columns:
+            table.add_column(_safe(name), overflow="fold")
+        for row in result.rows:
+            table.add_row(*(_safe(value if isinstance(value, str) else cypher_text(value)) for value in row))
+        results.print(table)
+    for line in stats.plan:
+        results.print(_safe(line), soft_wrap=True)
+    for number, each in enumerate(stats.rounds, 1):
+        results.print(f"round {number}, straggler {each['straggler']}")
+        for part in each["parts"]:
+            results.print("  {dc}: {items:,} items, {bytes:,} bytes, {elapsed_ms:.0f} ms".format(**part))
+    messages.print(
+        f"{_counted(len(result.rows), 'row')} in {stats.elapsed_ms:.1f} ms, "
+        f"{_counted(stats.wan_rounds, 'WAN round')} ({', '.join(stats.dcs)})",
+        style="dim",
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,91 @@
+"""A bounded sample of what was read and written, until the coordinator collects it."""
+
+from __future__ import annotations
+
+import random
+import threading
+import time
+from collections import defaultdict
+from typing import Final
+
+import msgspec
+import numpy as np
+
+from geolayer.control import Access, Touched
+from geolayer.items import CLAIMS, KIND_MASK, RECORD, SEQUENCE_BITS
+from geolayer_node.storage.changes import Change
+
+LOG_IDS_MAX: Final = 2_000_000  # 16 MB
+_IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
+_DEDUPLICATE_FROM_IDS: Final = 20_000  # shorter accesses wait until they are collected
+
+
+class AccessLog:
+    """When it is full, it keeps a random half at double weight, and samples half as often from then on."""
+
+    def __init__(self, ids_max: int = LOG_IDS_MAX) -> None:
+        self._ids_max = ids_max
+        self._lock = threading.Lock()
+        self._accesses: list[Access] = []
+        self._ids = 0
+        self._weight = 1.0
+
+    def draw(self) -> float:
+        """The weight with which to log the next request, or 0 to leave it out."""
+        weight = self._weight
+        return weight if weight == 1 or random.random() * weight < 1 else 0.0
+
+    def note_read(
+        self, touched: list[Touched], weight: float, slo_ms: float, elapsed_ms: float, rounds: int
+    ) -> None:
+        if _size(touched) > _DEDUPLICATE_FROM_IDS:
+            touched = _first_touches(touched)
+        self._add(Access("read", touched, weight, slo_ms, elapsed_ms, rounds, time.time()))
+
+    def note_write(self, changes: list[Change]) -> None:
+        if weight := self.draw():
+            vertices_by_facet = defaultdict(list)
+            for change in changes:
+                vertices_by_facet[change.facet].append(change.vertex)
+            touched = [Touched(0, facet, np.array(ids, np.int64)) for facet, ids in vertices_by_facet.items()]
+            self._add(Access("write", touched, weight, 0, 0, 0, time.time()))
+
+    def drain(self) -> list[Access]:
+        with self._lock:
+            accesses, self._accesses, self._ids, self._weight = self._accesses, [], 0, 1.0
+        tidied = (
+            msgspec.structs.replace(access, touched=_first_touches(access.touched)) for access in accesses
+        )
+        return [access for access in tidied if access.touched]
+
+    def _add(self, access: Access) -> None:
+        with self._lock:
+            self._accesses.append(access)
+            self._ids += _size(access.touched)
+            while self._ids > self._ids_max:
+                kept = (each for each in self._accesses if random.random() < 0.5)
+                self._accesses = [msgspec.structs.replace(each, weight=each.weight * 2) for each in kept]
+                self._ids = sum(_size(each.touched) for each in self._accesses)
+                self._weight *= 2
+
+
+def _size(touched: list[Touched]) -> int:
+    return _IDS_PER_ARRAY + sum(len(each.vertices) + _IDS_PER_ARRAY for each in touched)
+
+
+def _first_touches(touched: list[Touched]) -> list[Touched]:
+    """Each item at the step that first needed it, leaving out what every DC holds anyway."""
+    seen: dict[str, np.typing.NDArray[np.int64]] = {}
+    firsts = []
+    for step, facet, vertices in map(msgspec.structs.astuple, touched):
+        if facet[:1] == CLAIMS:
+            continue
+        new = np.unique(vertices)
+        if facet == RECORD:
+            new = new[new >> SEQUENCE_BITS & KIND_MASK != 0]
+        if facet in seen:
+            new = new[~np.isin(new, seen[facet], assume_unique=True)]
+        if len(new):
+            seen[facet] = np.concatenate([seen[facet], new]) if facet in seen else new
+            firsts.append(Touched(step, facet, new))
+    return firsts

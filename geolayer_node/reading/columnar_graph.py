@@ -1,0 +1,92 @@
+"""The graph of a read-only statement. Large batches come from the columns, and the rest item by item."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geolayer.budget import Budget
+from geolayer.items import RECORD, SHARD_SHIFT, Ids
+from geolayer_node.graph import NOTHING_AHEAD, Lookahead
+from geolayer_node.reading.columns import NO_SUCH_LIST, Mask
+from geolayer_node.reading.edges import EdgeRun, run_of_adjacency
+from geolayer_node.reading.item_graph import ItemGraph
+from geolayer_node.reading.reader import Reader
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+BATCH_MIN: Final = 48  # below this, numpy's fixed costs outweigh its speed
+
+
+class ColumnarGraph(ItemGraph):
+    def __init__(self, node: Node, reader: Reader, budget: Budget) -> None:
+        super().__init__(node, reader, budget)
+        self._reader, self._ts = reader, reader.snapshot.ts
+
+    def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
+        if len(vertices) < BATCH_MIN:
+            return super().column(vertices, key, ahead)
+        settled = self._settled(vertices)
+        values, known = self._node.columns.values(vertices, key, self._ts)
+        if self._all_known(vertices, known := known & settled):
+            return values
+        rest = super().column(vertices[~known], key, ahead)
+        if rest.dtype != values.dtype:
+            values = values.astype(object if known.any() else rest.dtype)
+        values[~known] = rest
+        return values
+
+    def has_label(self, vertices: Ids, label: str, ahead: Lookahead = NOTHING_AHEAD) -> Mask:
+        if len(vertices) < BATCH_MIN:
+            return super().has_label(vertices, label, ahead)
+        settled = self._settled(vertices)
+        labelled, known = self._node.columns.labelled(vertices, label, self._ts)
+        if not self._all_known(vertices, known := known & settled):
+            labelled[~known] = super().has_label(vertices[~known], label, ahead)
+        return labelled
+
+    def _runs(self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None) -> list[EdgeRun]:
+        if len(vertices) < BATCH_MIN or limit is not None:
+            return super()._runs(vertices, facets, ahead, limit)
+        known = np.broadcast_to(self._settled(vertices), vertices.shape)
+        adjacencies = []
+        for facet in facets:
+            adjacency, has_list = self._node.columns.adjacency(vertices, facet, self._ts)
+            adjacencies.append(adjacency)
+            known = known & has_list
+        runs = []
+        for code, (facet, adjacency) in enumerate(zip(facets, adjacencies, strict=True)):
+            runs.append(run_of_adjacency(code, adjacency, adjacency.lengths * known, self._budget))
+            if self._reader.is_traced:
+                absent = adjacency.starts == NO_SUCH_LIST
+                self._reader.touch(
+                    {facet: vertices[known & ~absent], RECORD: vertices[known & absent]}, ends_step=False
+                )
+        if not len(rest := np.flatnonzero(~known)):
+            self._reader.touch({})
+            return runs
+        for run in super()._runs(vertices[rest], facets, ahead, limit):
+            run.origins = rest[run.origins]
+            runs.append(run)
+        return runs
+
+    def _settled(self, vertices: Ids) -> Mask | np.bool_:
+        """Whether the local state of each vertex is final for this snapshot. Ask before reading it."""
+        view = self._reader.view
+        settled: Mask | np.bool_ = np.True_
+        if lagging := view.lagging_homes():
+            is_current = np.ones(len(self._roots), np.bool_)
+            is_current[lagging] = False
+            settled = is_current[vertices >> SHARD_SHIFT]
+        if view.undecided:
+            changing = [change.vertex for prepared in view.undecided for change in prepared.proposal.changes]
+            settled = settled & ~np.isin(vertices, changing)
+        return settled
+
+    def _all_known(self, vertices: Ids, known: Mask) -> bool:
+        all_known = bool(known.all())
+        self._reader.touch({RECORD: vertices if all_known else vertices[known]}, ends_step=all_known)
+        return all_known

@@ -1,0 +1,120 @@
+"""Brings items from other DCs: chooses who serves each, asks all at once, and falls back to the homes."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geolayer.budget import Budget
+from geolayer.items import SHARD_SHIFT, Ids
+from geolayer.placement import holder_masks
+from geolayer.routing import route
+from geolayer_node.clock import US_PER_S
+from geolayer_node.graph import Lookahead
+from geolayer_node.peers import WanUsage
+from geolayer_node.reading.messages import FETCH, Fetch, Fetched, Want
+from geolayer_node.reading.snapshot import Rewind, Snapshot
+from geolayer_node.replication.streams import IDLE_BEAT_S
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+# Other holders may have heard from a lost home one beat less recently than this DC did.
+_REWIND_SLACK_US: Final = int(1.5 * IDLE_BEAT_S * US_PER_S)
+_DECODED_BYTES_PER_WIRE_BYTE: Final = 4
+_ONE: Final = np.uint64(1)
+
+Masks = NDArray[np.uint64]
+
+
+class Fetcher:
+    def __init__(
+        self, node: Node, snapshot: Snapshot, budget: Budget, usage: WanUsage, slo_ms: float
+    ) -> None:
+        self._node, self._snapshot, self._budget, self._usage = node, snapshot, budget, usage
+        self._slo_ms = slo_ms or None
+        self._routes = node.tables.routes
+        self.latest_commit_ts = 0
+        self.may_rewind = True  # until rows have been sent
+
+    def fetch(
+        self,
+        wants: list[Want],
+        ahead: Lookahead,
+        limit: int | None,
+        absorb: Callable[[Fetched], None],
+        lacks: Callable[[Want], NDArray[np.bool_]],
+    ) -> None:
+        """Pass replies to `absorb` until `lacks` finds nothing missing."""
+        masks = [self._holders(want) for want in wants]
+        is_first = True
+        while wants:
+            servers = self._choose(wants, masks, is_first)
+            requests = {
+                dc: Fetch(self._node.shard, self._snapshot, _share(wants, servers, dc), ahead, limit)
+                for dc in np.unique(np.concatenate(servers)).tolist()
+            }
+            for reply in self._ask(requests, impatient=is_first):
+                absorb(reply)
+            still_wanted, masks_left = [], []
+            for want, mask, server in zip(wants, masks, servers, strict=True):
+                if (missing := lacks(want)).any():
+                    still_wanted.append(_subset(want, missing))
+                    masks_left.append((mask & ~_bits(server) | _bits(want.vertices >> SHARD_SHIFT))[missing])
+            wants, masks, is_first = still_wanted, masks_left, False
+
+    def _ask(self, requests: dict[int, Fetch], impatient: bool) -> list[Fetched]:
+        replies = self._node.peers.ask_all(FETCH, requests, self._budget, self._usage, impatient=impatient)
+        for part in self._usage.rounds[-1]:
+            self._budget.charge(part.size_bytes * _DECODED_BYTES_PER_WIRE_BYTE)
+            if reply := replies.get(part.shard):
+                part.items = reply.item_count()
+                self.latest_commit_ts = max(self.latest_commit_ts, reply.latest_commit_ts)
+        if not replies:
+            time.sleep(0.02)  # a peer that sends heartbeats but refuses calls must not make this spin
+        return list(replies.values())
+
+    def _holders(self, want: Want) -> Masks:
+        if not self._snapshot.uses_copies:
+            return _bits(want.vertices >> SHARD_SHIFT)
+        return holder_masks(self._routes.copies_by_dc, want.vertices, want.facet)
+
+    def _choose(self, wants: list[Want], masks_by_want: list[Masks], is_first: bool) -> list[Ids]:
+        peers, routes = self._node.peers, self._routes
+        homes = np.concatenate([want.vertices for want in wants]) >> SHARD_SHIFT
+        masks = np.concatenate(masks_by_want)
+        reachable = np.uint64(sum(1 << dc for dc in peers if peers.reachable(dc)))
+        home_is_up = _bits(homes) & reachable != 0
+        if not home_is_up.all():
+            self._rewind_if_useful(np.unique(homes[~home_is_up & (masks != _bits(homes))]).tolist())
+        masks = masks & reachable
+        # A copy that failed to serve suggests that the others would too, so the second try is the home.
+        to_home = (masks == 0) | (home_is_up & (not is_first))
+        masks = np.where(to_home, _bits(homes), masks)
+        peers.await_reachable(np.unique(homes[to_home & ~home_is_up]).tolist(), self._budget)
+        servers = route(routes.mode, routes.topology, routes.layers, self._node.shard, masks, self._slo_ms)
+        return np.split(servers.astype(np.int64), np.cumsum([len(want.vertices) for want in wants])[:-1])
+
+    def _rewind_if_useful(self, lost_homes: list[int]) -> None:
+        if not (lost_homes and self.may_rewind):
+            return
+        heard_ts = min(map(self._node.streams.watermark_ts, lost_homes))
+        ts = max(heard_ts - _REWIND_SLACK_US, self._snapshot.earliest_ts, self._node.oldest_readable_ts())
+        if ts <= heard_ts < self._snapshot.ts:
+            raise Rewind(ts)
+
+
+def _bits(dcs: Ids) -> Masks:
+    return _ONE << dcs.astype(np.uint64)
+
+
+def _subset(want: Want, chosen: NDArray[np.bool_]) -> Want:
+    return Want(want.facet, want.vertices[chosen], None if want.keys is None else want.keys[chosen])
+
+
+def _share(wants: list[Want], servers: list[Ids], dc: int) -> list[Want]:
+    return [_subset(want, server == dc) for want, server in zip(wants, servers, strict=True) if dc in server]

@@ -1,0 +1,179 @@
+"""The query engine's `Graph`, built on a source of items."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from geolayer.budget import Budget
+from geolayer.items import (
+    IN,
+    KIND_MASK,
+    MEMBERS,
+    SEQUENCE_BITS,
+    Ids,
+    claims_facet,
+    index_facet,
+    root_of,
+)
+from geolayer.values import Value
+from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Hop, Lookahead, Record, Schema, Statistics
+from geolayer_node.key_hash import canonical, key_hash, owner_of
+from geolayer_node.reading.edges import EdgeRun, edges_of, run_of_lists
+from geolayer_node.reading.lookahead import facets_of
+from geolayer_node.reading.reader import ItemSource
+from geolayer_node.schema import schema_from_record, schema_vertex
+from geolayer_node.storage.records import NEVER_EXISTED
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+
+class ItemGraph:
+    def __init__(self, node: Node, source: ItemSource, budget: Budget) -> None:
+        self._node, self._source, self._budget = node, source, budget
+        self._roots = [root_of(shard) for shard in range(len(node.topology))]
+        self._ids_end = root_of(len(self._roots))
+        self._schema: Schema | None = None
+
+    def schema(self) -> Schema:
+        if self._schema is None:
+            vertex = schema_vertex(self._node.shard)
+            self._schema = schema_from_record(self._source.records([vertex], WHOLE_RECORD)[vertex].record)
+        return self._schema
+
+    def statistics(self) -> Statistics:
+        return self._node.census.total
+
+    def scan(self, label: str, ahead: Lookahead = NOTHING_AHEAD, limit: int | None = None) -> Ids:
+        facet = MEMBERS + label
+        if limit is not None:
+            (own,) = self._source.members([root_of(self._node.shard)], facet, ahead, limit)
+            if len(own) >= limit:
+                return own
+        return np.concatenate(self._source.members(self._roots, facet, ahead, limit))
+
+    def count(self, label: str) -> int:
+        (lists,) = self._source.lists(self._roots, [MEMBERS + label], NOTHING_AHEAD, limit=0)
+        return sum(each.size for each in lists.values())
+
+    def seek(
+        self, label: str, key: str, values: Sequence[Value], ahead: Lookahead = NOTHING_AHEAD
+    ) -> list[Ids]:
+        ahead = _with_key(ahead, key)
+        wanted = {hashed: value for value in values if (hashed := _hash_if_storable(value)) is not None}
+        if (label, key) in self.schema().unique_keys:
+            found = self._seek_unique(label, key, wanted, ahead)
+        else:
+            slots = [(root, hashed) for root in self._roots for hashed in wanted]
+            listed = self._source.probe(index_facet(label, key), slots, ahead)
+            candidates = {
+                hashed: [v for root in self._roots for v in listed[root, hashed]] for hashed in wanted
+            }
+            found = self._confirmed(label, key, wanted, candidates, ahead)
+        return [np.array(found.get(_hash_if_storable(value), ()), np.int64) for value in values]
+
+    def records(self, vertices: Ids, ahead: Lookahead = WHOLE_RECORD) -> list[Record | None]:
+        listed: list[int] = vertices.tolist()
+        # Users can pass any integer as an id.
+        real = [v for v in dict.fromkeys(listed) if 0 <= v < self._ids_end and v >> SEQUENCE_BITS & KIND_MASK]
+        found = self._source.records(real, ahead)
+        return [found.get(vertex, NEVER_EXISTED).record for vertex in listed]
+
+    def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
+        values = [
+            record.properties.get(key) if record else None
+            for record in self.records(vertices, _with_key(ahead, key))
+        ]
+        kinds = set(map(type, values))
+        dtype = np.int64 if kinds == {int} else np.float64 if kinds == {float} else object
+        return np.fromiter(values, dtype, len(values))
+
+    def has_label(self, vertices: Ids, label: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[np.bool_]:
+        records = self.records(vertices, ahead)
+        return np.fromiter(
+            (record is not None and label in record.labels for record in records), np.bool_, len(records)
+        )
+
+    def expand(self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD) -> Edges:
+        ahead = _with_hop(ahead, hop)
+        facets = self._facets(vertices, hop, ahead)
+        return edges_of(vertices, facets, self._runs(vertices, facets, ahead, hop.limit), hop.direction)
+
+    def degrees(self, vertices: Ids, hop: Hop) -> Ids:
+        ahead = Lookahead(hops=(Hop(hop.types, hop.direction, limit=0),))
+        facets, listed = self._facets(vertices, hop, ahead), vertices.tolist()
+        degrees = np.zeros(len(vertices), np.int64)
+        for facet, lists in zip(facets, self._source.lists(list(set(listed)), facets, ahead, 0), strict=True):
+            seen_twice = hop.direction == "both" and facet[0] == IN
+            sizes = (lists[vertex].size - seen_twice * lists[vertex].loops for vertex in listed)
+            degrees += np.fromiter(sizes, np.int64, len(listed))
+        return degrees
+
+    def _facets(self, vertices: Ids, hop: Hop, ahead: Lookahead) -> list[str]:
+        return facets_of(hop, () if hop.types else self.records(np.unique(vertices), ahead))
+
+    def _runs(self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None) -> list[EdgeRun]:
+        listed = vertices.tolist()
+        by_facet = self._source.lists(list(dict.fromkeys(listed)), facets, ahead, limit)
+        return [run_of_lists(code, listed, lists, limit, self._budget) for code, lists in enumerate(by_facet)]
+
+    def _seek_unique(
+        self, label: str, key: str, wanted: dict[int, Value], ahead: Lookahead
+    ) -> dict[int | None, list[int]]:
+        facet = claims_facet(label, key)
+        root_by_hash = {hashed: self._roots[owner_of(hashed, len(self._roots))] for hashed in wanted}
+        # A record that has the value proves itself, so even a stale claim is worth trying.
+        guesses = {
+            hashed: self._node.key_hints.guess(root, facet, hashed) for hashed, root in root_by_hash.items()
+        }
+        found = self._confirmed(label, key, wanted, guesses, ahead)
+        if slots := [(root, hashed) for hashed, root in root_by_hash.items() if not found[hashed]]:
+            claimed = {hashed: ids for (_, hashed), ids in self._source.probe(facet, slots, ahead).items()}
+            found |= self._confirmed(label, key, wanted, claimed, ahead)
+            self._node.key_hints.learn(facet, claimed)
+        return found
+
+    def _confirmed(
+        self,
+        label: str,
+        key: str,
+        wanted: dict[int, Value],
+        candidates: dict[int, list[int]],
+        ahead: Lookahead,
+    ) -> dict[int | None, list[int]]:
+        versions = self._source.records([vertex for ids in candidates.values() for vertex in ids], ahead)
+
+        def matches(vertex: int, value: Value) -> bool:
+            record = versions[vertex].record
+            return (
+                record is not None
+                and label in record.labels
+                and canonical(record.properties.get(key)) == canonical(value)
+            )
+
+        return {hashed: [v for v in ids if matches(v, wanted[hashed])] for hashed, ids in candidates.items()}
+
+
+def _hash_if_storable(value: Value) -> int | None:
+    """None for a value that equals no property: null, NaN, or something that no property can hold."""
+    if value is None or (isinstance(value, list) and None in map(_hash_if_storable, value)):
+        return None
+    try:
+        return key_hash(value) if value == value else None
+    except (TypeError, OverflowError):
+        return None
+
+
+def _with_key(ahead: Lookahead, key: str) -> Lookahead:
+    if ahead.keys is None or key in ahead.keys:
+        return ahead
+    return msgspec.structs.replace(ahead, keys=(*ahead.keys, key))
+
+
+def _with_hop(ahead: Lookahead, hop: Hop) -> Lookahead:
+    return ahead if hop in ahead.hops else msgspec.structs.replace(ahead, hops=(hop, *ahead.hops))

@@ -1,0 +1,165 @@
+"""A follower's side of replication: the copies that it holds. No network, threads or waiting.
+
+The invariant: whatever is physically here is in `wanted`, and so receives every change.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, Final
+
+import msgspec
+
+from geolayer.errors import StorageError
+from geolayer.items import RECORD, Item, root_of
+from geolayer.packing import pack
+from geolayer.placement import ItemSet
+from geolayer.policy import Policy
+from geolayer_node.replication.messages import Follow, Update
+from geolayer_node.storage import garbage, keys, lists, records
+from geolayer_node.storage.changes import Commit, RecordChange
+from geolayer_node.storage.disk import Batch
+from geolayer_node.storage.store import Store, apply_change
+
+_ITEMS_PER_LOCK: Final = 2048
+_SAVE_EVERY_US: Final = 5_000_000  # when only the watermark moves
+
+
+class Progress(msgspec.Struct, frozen=True, array_like=True):
+    """How far one home has been followed."""
+
+    store_id: str = ""
+    offset: int = 0
+    watermark_ts: int = 0
+    latest_commit_ts: int = 0
+    copied_epoch: int = -1
+
+
+class Copies:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        homes = (home for home in range(len(store.identity.dcs)) if home != store.shard)
+        self.progress = {home: store.meta(f"follow/{home}", Progress, Progress()) for home in homes}
+        self._saved_ts = {home: progress.watermark_ts for home, progress in self.progress.items()}
+        self.wanted = ItemSet.from_bytes(store.meta("wanted", bytes, b""))
+        self._admit(self.wanted)
+
+    def request(self, home: int, epoch: int, policy: Policy) -> Follow:
+        progress = self.progress[home]
+        wanted = self.wanted.homed_in(home).to_bytes()
+        held = None if progress.copied_epoch >= epoch else _item_set(self._held_of(home)).to_bytes()
+        return Follow(self._store.shard, progress.store_id, progress.offset, wanted, held, epoch, policy)
+
+    def receive(self, home: int, update: Update) -> None:
+        """Needs no sync: after a crash, the offset is lost along with the changes."""
+        before = self.progress[home]
+        if update.store_id and before.store_id not in ("", update.store_id):
+            raise StorageError(replaced_store_message(self._store.identity.dcs[home]))
+        copied_epoch = -1 if update.starts_over else before.copied_epoch
+        after = Progress(
+            update.store_id or before.store_id,
+            update.offset,
+            max(before.watermark_ts, update.watermark_ts),
+            update.latest_commit_ts,
+            copied_epoch if update.copied_epoch is None else update.copied_epoch,
+        )
+        if update.has_data or after.watermark_ts > self._saved_ts[home] + _SAVE_EVERY_US:
+            with self._store.lock:
+                batch = self._store.batch()
+                self._stage(batch, home, update)
+                batch.put(keys.meta(f"follow/{home}"), pack(after))
+                self._store.write(batch)
+            self._saved_ts[home] = after.watermark_ts
+        self.progress[home] = after
+
+    def widen(self, items: ItemSet, **meta: Any) -> None:
+        """Want `items` as well. `meta` is saved atomically with that."""
+        wanted = self.wanted | items
+        self._store.save_meta(wanted=wanted.to_bytes(), **meta)
+        self.wanted = wanted
+        self._admit(wanted)
+
+    def narrow(self, items: ItemSet, **meta: Any) -> None:
+        """Want only `items`, a subset of what is wanted now, and delete the other copies."""
+        self._admit(items)
+        for home in self.progress:
+            unwanted = (item for item in self._held_of(home) if not self._is_admitted(*item))
+            while some := list(islice(unwanted, _ITEMS_PER_LOCK)):
+                with self._store.lock:
+                    batch = self._store.batch()
+                    for vertex, facet in some:
+                        _delete_item(batch, vertex, facet)
+                    self._store.write(batch)
+        self._store.save_meta(wanted=items.to_bytes(), **meta)
+        self.wanted = items
+
+    def _admit(self, items: ItemSet) -> None:
+        """From now on, only `items` may become new copies."""
+        with self._store.lock:
+            self._is_admitted = items.matcher()
+
+    def _held_of(self, home: int) -> Iterable[Item]:
+        heads = self._store.disk.scan(*keys.vertex_range(keys.HEAD, root_of(home), root_of(home + 1)))
+        return (keys.item_of_head(key) for key, _ in heads)
+
+    def _stage(self, batch: Batch, home: int, update: Update) -> None:
+        if update.starts_over:
+            for space in keys.ITEM_SPACES:
+                batch.delete_range(*keys.vertex_range(space, root_of(home), root_of(home + 1)))
+        evicted = set(update.evicted)
+        for vertex in evicted:
+            garbage.delete_vertex(batch, vertex)
+        for commit in update.commits:
+            self._stage_commit(batch, commit, evicted)
+        admitted = False
+        for key, value in update.pairs:
+            if key[:1] == keys.HEAD:  # the rest of an item follows its head
+                admitted = self._is_admitted(*keys.item_of_head(key))
+            if admitted:
+                batch.put(key, value)
+        if update.pairs and update.horizon_ts > self._store.horizon_ts:
+            self._store.horizon_ts = update.horizon_ts
+            batch.put(keys.meta("horizon_ts"), pack(update.horizon_ts))
+
+    def _stage_commit(self, batch: Batch, commit: Commit, evicted: set[int]) -> None:
+        for change in commit.changes:
+            if change.vertex in evicted:
+                continue
+            is_held = batch.get(keys.head(change.vertex, change.facet)) is not None
+            if is_held or (change.creates and self._is_admitted(change.vertex, change.facet)):
+                apply_change(batch, change, commit.ts, commit.offset)
+            elif isinstance(change, RecordChange) and not change.payload:
+                # Its lists may be here without it, and must go too.
+                batch.put(keys.garbage(commit.ts, change.vertex, RECORD), garbage.VERTEX_DELETED)
+
+
+def replaced_store_message(dc: str) -> str:
+    return (
+        f"{dc} runs on another data folder than the one that the cluster knows, so its data is missing. "
+        "Start it on its own folder, or restore the whole cluster from a backup."
+    )
+
+
+def _item_set(items: Iterable[Item]) -> ItemSet:
+    vertices_by_facet = defaultdict(list)
+    for vertex, facet in items:
+        vertices_by_facet[facet].append(vertex)
+    item_set = ItemSet()
+    for facet, vertices in vertices_by_facet.items():
+        item_set.add(facet, vertices)
+    return item_set
+
+
+def _delete_item(batch: Batch, vertex: int, facet: str) -> None:
+    key = keys.head(vertex, facet)
+    if (value := batch.get(key)) is None:
+        return
+    batch.delete(key)
+    if facet != RECORD:
+        if (head := lists.decode_head(value)).directory:
+            for chunk in lists.chunk_keys(vertex, facet, head):
+                batch.delete(chunk)
+    elif records.version_ts(value) > records.BEGINNING_TS:
+        batch.delete_each(*keys.vertex_range(keys.HISTORY, vertex, vertex + 1))

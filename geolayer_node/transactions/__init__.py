@@ -1,0 +1,1 @@
+"""Atomic, serializable writes across homes: optimistic execution, then two-phase commit."""

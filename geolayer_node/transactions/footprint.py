@@ -1,0 +1,56 @@
+"""The locks of a prepared transaction, and when two sets of them collide."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from itertools import repeat
+
+from geolayer.items import CLAIMS, INDEX, RECORD
+from geolayer_node.storage.changes import RecordChange
+from geolayer_node.transactions.messages import Proposal
+
+
+@dataclass
+class Footprint:
+    """Locks are named (vertex, facet), (root, facet, key) within an index, or by a request id.
+
+    Appends to one list do not collide with each other, so a hub takes many edges at once.
+    """
+
+    reads: set[Hashable] = field(default_factory=set)
+    appends: set[Hashable] = field(default_factory=set)
+    writes: set[Hashable] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, proposal: Proposal) -> Footprint:
+        footprint = cls()
+        for read in proposal.reads:
+            footprint.reads.update(zip(read.vertices.tolist(), repeat(read.facet)))
+        footprint.reads.update((probe.root, probe.facet, probe.key) for probe in proposal.probes)
+        for change in proposal.changes:
+            if isinstance(change, RecordChange):
+                footprint.writes.add((change.vertex, RECORD))
+                continue
+            footprint.appends.add((change.vertex, change.facet))
+            footprint.reads.add((change.vertex, RECORD))  # its vertex must go on existing
+            if change.facet[0] in (INDEX, CLAIMS):
+                keys = change.added_keys.tolist() + change.removed_keys.tolist()
+                locks = footprint.writes if change.facet[0] == CLAIMS else footprint.appends
+                locks.update((change.vertex, change.facet, key) for key in keys)
+        if proposal.receipt:
+            footprint.writes.add(proposal.receipt.request_id)
+        return footprint
+
+    def changes(self, name: Hashable) -> bool:
+        return name in self.writes or name in self.appends
+
+    def collides_with(self, other: Footprint) -> bool:
+        return self._disturbs(other) or other._disturbs(self)
+
+    def _disturbs(self, other: Footprint) -> bool:
+        return not (
+            self.writes.isdisjoint(other.writes)
+            and self.writes.isdisjoint(other.reads)
+            and self.appends.isdisjoint(other.reads)
+        )

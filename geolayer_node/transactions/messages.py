@@ -1,0 +1,78 @@
+"""What a transaction's gateway, the node that the client called, exchanges with the homes."""
+
+from __future__ import annotations
+
+from typing import Final, Literal
+
+import msgspec
+
+from geolayer.items import Ids
+from geolayer.rpc import Empty, Method
+from geolayer_node.storage.changes import Change
+
+ABORTED: Final = 0
+
+
+class Read(msgspec.Struct, frozen=True, array_like=True):
+    """Items of one facet as they were read: records by timestamp, lists by revision, 0 if absent."""
+
+    facet: str
+    vertices: Ids
+    versions: Ids
+
+
+class ProbeRead(msgspec.Struct, frozen=True, array_like=True):
+    """The ids that an index had under one key."""
+
+    root: int
+    facet: str
+    key: int
+    ids: list[int]
+
+
+class Receipt(msgspec.Struct, frozen=True, array_like=True):
+    """Written with a transaction, so that its request id cannot be applied again."""
+
+    request_id: str
+    fingerprint: bytes = b""  # of the request; empty if the id was settled as never applied
+    result: bytes = b""
+    ts: int = 0
+
+
+class Proposal(msgspec.Struct, array_like=True):
+    """One home's part of a transaction."""
+
+    transaction: str = ""
+    gateway: int = 0
+    first_tried_ts: int = 0  # kept across retries, so that a transaction gains priority with age
+    reads: list[Read] = []
+    probes: list[ProbeRead] = []
+    changes: list[Change] = []
+    receipt: Receipt | None = None
+
+
+class Vote(msgspec.Struct, frozen=True, array_like=True):
+    kind: Literal["yes", "stale", "busy", "repeat", "key taken"]
+    ts: int = 0  # yes: the commit may be no earlier
+    receipt: Receipt | None = None  # repeat: the first outcome
+    blocking_gateway: int = 0  # busy: whose transaction is in the way
+    blocker_is_older: bool = False
+    taken: tuple[str, int] = ("", 0)  # key taken: the facet and the value's hash
+
+
+class Decision(msgspec.Struct, frozen=True, array_like=True):
+    transaction: str
+    commit_ts: int  # or ABORTED
+
+
+class Inquiry(msgspec.Struct, frozen=True):
+    transaction: str
+
+
+class Verdict(msgspec.Struct, frozen=True):
+    decision: Decision | None  # None while the gateway is still deciding
+
+
+PREPARE: Final = Method("Prepare", Proposal, Vote)
+DECIDE: Final = Method("Decide", Decision, Empty)
+INQUIRE: Final = Method("Inquire", Inquiry, Verdict)

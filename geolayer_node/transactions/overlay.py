@@ -1,0 +1,128 @@
+"""A transaction's unsent writes, laid over what it reads."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from geolayer.items import Ids
+from geolayer_node.graph import Lookahead, Record
+from geolayer_node.reading.kept import Slot
+from geolayer_node.reading.reader import Reader
+from geolayer_node.storage.changes import Change, ListChange, RecordChange
+from geolayer_node.storage.chunks import NO_IDS, integers
+from geolayer_node.storage.lists import NO_LIST, EntryList, count_loops
+from geolayer_node.storage.records import Version, pack_record
+
+
+@dataclass
+class ListEdit:
+    added: dict[int, dict[int, bytes]] = field(default_factory=dict)  # by key, then id: packed properties
+    removed: set[tuple[int, int]] = field(default_factory=set)
+    bulk: list[tuple[Ids, Ids]] = field(default_factory=list)  # added too, but not seen by reads
+
+    def add(self, key: int, entry_id: int, properties: bytes = b"") -> None:
+        self.added.setdefault(key, {})[entry_id] = properties
+
+    def remove(self, key: int, entry_id: int) -> None:
+        if self.added.get(key, {}).pop(entry_id, None) is None:
+            self.removed.add((key, entry_id))
+
+    def over(self, vertex: int, stored: EntryList) -> EntryList:
+        keys, ids, properties = stored.keys, stored.ids, stored.properties or [b""] * stored.size
+        if self.removed:
+            pairs = zip(integers(keys).tolist(), integers(ids).tolist(), strict=True)
+            kept = [position for position, pair in enumerate(pairs) if pair not in self.removed]
+            keys, ids = integers(keys)[kept].tobytes(), integers(ids)[kept].tobytes()
+            properties = [properties[position] for position in kept]
+        new_keys, new_ids, new_properties = self._added_columns()
+        keys, ids = keys + new_keys.tobytes(), ids + new_ids.tobytes()
+        loops = count_loops(vertex, keys)
+        return EntryList(
+            stored.revision, stored.changed_ts, len(keys) // 8, keys, ids, properties + new_properties, loops
+        )
+
+    def to_change(self, vertex: int, facet: str) -> ListChange | None:
+        keys, ids, properties = self._added_columns()
+        if self.bulk:
+            keys = np.concatenate([keys, *(more for more, _ in self.bulk)])
+            ids = np.concatenate([ids, *(more for _, more in self.bulk)])
+        if not (len(keys) or self.removed):
+            return None
+        removed = np.array(list(self.removed), np.int64).T if self.removed else (NO_IDS, NO_IDS)
+        return ListChange(
+            vertex, facet, keys, ids, properties if any(properties) else [], removed[0], removed[1]
+        )
+
+    def _added_columns(self) -> tuple[Ids, Ids, list[bytes]]:
+        keys = [key for key, by_id in self.added.items() for _ in by_id]
+        ids = [entry_id for by_id in self.added.values() for entry_id in by_id]
+        properties = [packed for by_id in self.added.values() for packed in by_id.values()]
+        return np.array(keys, np.int64), np.array(ids, np.int64), properties
+
+
+class Overlay:
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self.written: dict[int, Record | None] = {}
+        self.created: set[int] = set()
+        self._edits: dict[int, dict[str, ListEdit]] = defaultdict(dict)
+
+    def edit(self, vertex: int, facet: str) -> ListEdit:
+        by_facet = self._edits[vertex]
+        return by_facet.get(facet) or by_facet.setdefault(facet, ListEdit())
+
+    def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
+        found = self._reader.records([vertex for vertex in vertices if vertex not in self.written], ahead)
+        for vertex in vertices:
+            if vertex in self.written or vertex in self._edits:
+                record = self.written[vertex] if vertex in self.written else found[vertex].record
+                found[vertex] = Version(0, self._with_new_facets(vertex, record))
+        return found
+
+    def lists(
+        self, vertices: Sequence[int], facets: list[str], ahead: Lookahead, limit: int | None = None
+    ) -> list[dict[int, EntryList]]:
+        edited = [vertex for vertex in vertices if vertex in self._edits]
+        stored = [vertex for vertex in vertices if vertex not in self.created]
+        by_facet = self._reader.lists(stored, facets, ahead, None if edited else limit)
+        for facet, lists in zip(facets, by_facet, strict=True):
+            lists |= dict.fromkeys(self.created.intersection(vertices), NO_LIST)
+            for vertex in edited:
+                if edit := self._edits[vertex].get(facet):
+                    lists[vertex] = edit.over(vertex, lists[vertex])
+        return by_facet
+
+    def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
+        (lists,) = self.lists(roots, [facet], ahead, limit)
+        return [integers(lists[root].cut(limit).keys) for root in roots]
+
+    def probe(self, facet: str, slots: list[Slot], ahead: Lookahead) -> dict[Slot, list[int]]:
+        found = self._reader.probe(facet, slots, ahead)
+        for root, key in slots:
+            if root in self._edits and (edit := self._edits[root].get(facet)):
+                kept = [each for each in found[root, key] if (key, each) not in edit.removed]
+                found[root, key] = [*kept, *edit.added.get(key, ())]
+        return found
+
+    def changes(self) -> list[Change]:
+        """Vertices that were created and deleted again leave no trace."""
+        changes: list[Change] = []
+        for vertex, record in self.written.items():
+            if record := self._with_new_facets(vertex, record):
+                changes.append(RecordChange(vertex, pack_record(record)))
+            elif vertex not in self.created:
+                changes.append(RecordChange(vertex, b""))
+        for vertex, by_facet in self._edits.items():
+            changes += filter(None, (edit.to_change(vertex, facet) for facet, edit in by_facet.items()))
+        return changes
+
+    def _with_new_facets(self, vertex: int, record: Record | None) -> Record | None:
+        if record is None or vertex not in self._edits:
+            return record
+        new = tuple(facet for facet in self._edits[vertex] if facet not in record.facets)
+        return msgspec.structs.replace(record, facets=record.facets + new) if new else record

@@ -1,0 +1,169 @@
+"""Runs a piece of work as one transaction, again from the start whenever it loses a race."""
+
+from __future__ import annotations
+
+import random
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Final, Generic, TypeVar
+
+from geolayer.budget import Budget
+from geolayer.errors import (
+    Cancelled,
+    Conflict,
+    ConstraintViolation,
+    DeadlineExceeded,
+    InvalidInput,
+    Unavailable,
+)
+from geolayer.items import CLAIMS, label_and_key
+from geolayer.topology import Topology
+from geolayer_node.peers import WanUsage
+from geolayer_node.reading.reader import Reader
+from geolayer_node.reading.snapshot import Snapshot
+from geolayer_node.storage.changes import ListChange
+from geolayer_node.storage.records import LATEST_TS
+from geolayer_node.transactions.messages import ABORTED, Proposal, Receipt, Vote
+from geolayer_node.transactions.transaction import Transaction
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+T = TypeVar("T")
+
+REQUEST_ID_BYTES_MAX: Final = 200
+_BACKOFF_S_MIN: Final = 0.002
+_BACKOFF_S_MAX: Final = 0.3
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    result: T
+    ts: int
+
+
+class AlreadySettled(Exception):
+    """The request id has a receipt, so the work was not applied again."""
+
+    def __init__(self, receipt: Receipt) -> None:
+        self.receipt = receipt
+
+
+@dataclass
+class Runner(Generic[T]):
+    """`receipt_of` turns the work's result into the receipt that is stored with it under `request_id`."""
+
+    node: Node
+    work: Callable[[Transaction], T]
+    budget: Budget
+    usage: WanUsage = field(default_factory=WanUsage)
+    bookmark_ts: int = 0
+    request_id: str = ""
+    receipt_of: Callable[[T], Receipt] | None = None
+    is_workload: bool = False  # for the access log; loads and the like are not
+
+    def run(self) -> Outcome[T]:
+        self._first_tried_ts = self.node.clock.now()
+        copies_from_ts, backoff_s, memory_bytes = self.bookmark_ts, _BACKOFF_S_MIN, self.budget.memory_bytes
+        refusals: list[Vote] = []
+        while True:
+            self.budget.memory_bytes = memory_bytes
+            try:
+                attempt = self._attempt(Snapshot.for_writing(copies_from_ts))
+            except DeadlineExceeded:
+                if not refusals:
+                    raise
+                raise self._contention(refusals) from None
+            if isinstance(attempt, Outcome):
+                return attempt
+            refusals = attempt
+            if copies_from_ts == LATEST_TS:  # the first retry needs no pause: it was a copy that was stale
+                time.sleep(random.uniform(0, backoff_s))
+                backoff_s = min(backoff_s * 2, _BACKOFF_S_MAX)
+            copies_from_ts = LATEST_TS
+
+    def _attempt(self, snapshot: Snapshot) -> Outcome[T] | list[Vote]:
+        """The outcome, or the refusals that call for another attempt."""
+        node = self.node
+        self.budget.check()
+        transaction = Transaction(node, Reader(node, snapshot, self.budget, self.usage), self.budget)
+        try:
+            result = self.work(transaction)
+            transaction.check_no_dangling_edges()
+            receipt = self.receipt_of(result) if self.receipt_of and self.request_id else None
+        except (Unavailable, DeadlineExceeded, Cancelled):
+            raise
+        except Exception:
+            # The failure is real only if what was read was true, and the request is not a repeat.
+            check = Receipt(self.request_id) if self.request_id else None
+            _, refusals = self._propose(transaction.proposals(with_changes=False), check, commit=False)
+            if refusals is not None:
+                return refusals
+            raise
+        proposals = transaction.proposals()
+        commit_ts, refusals = self._propose(proposals, receipt, transaction=transaction)
+        if commit_ts == ABORTED:
+            return refusals or []
+        self._after_commit(transaction, proposals, commit_ts)
+        return Outcome(result, commit_ts)
+
+    def _propose(
+        self,
+        proposals: dict[int, Proposal],
+        receipt: Receipt | None,
+        *,
+        commit: bool = True,
+        transaction: Transaction | None = None,
+    ) -> tuple[int, list[Vote] | None]:
+        """The commit's timestamp, and the refusals unless every home agreed."""
+        if receipt:
+            proposals[anchor_of(receipt.request_id, self.node.topology)].receipt = receipt
+        for proposal in proposals.values():
+            proposal.first_tried_ts = self._first_tried_ts
+        commit_ts, votes = self.node.commits.run(proposals, self.budget, self.usage, commit=commit)
+        refusals = [vote for vote in votes if vote.kind != "yes"]
+        for vote in refusals:
+            if vote.receipt:
+                raise AlreadySettled(vote.receipt)
+        if len(votes) < len(proposals):
+            return ABORTED, refusals
+        if transaction and refusals and all(vote.kind == "key taken" for vote in refusals):
+            raise _key_violation(transaction, *refusals[0].taken)
+        return commit_ts, refusals or None
+
+    def _after_commit(self, transaction: Transaction, proposals: dict[int, Proposal], commit_ts: int) -> None:
+        changes = [change for proposal in proposals.values() for change in proposal.changes]
+        for change in changes:
+            if isinstance(change, ListChange) and change.facet[0] == CLAIMS:
+                claims = zip(change.added_keys.tolist(), change.added_ids.tolist(), strict=True)
+                self.node.key_hints.learn(change.facet, {hashed: [vertex] for hashed, vertex in claims})
+        if self.is_workload:
+            self.node.access_log.note_write(changes)
+        # A strong read begun after the reply takes a later time than the commit only if that time has come.
+        self.node.await_wall_clock(commit_ts)
+
+    def _contention(self, refusals: list[Vote]) -> Exception:
+        peers = self.node.peers
+        blockers = {vote.blocking_gateway for vote in refusals if vote.kind == "busy"}
+        if lost := [shard for shard in blockers if not peers.reachable(shard)]:
+            return peers.unavailable(lost)
+        return Conflict("other transactions kept changing the same data until the deadline. Try again.")
+
+
+def anchor_of(request_id: str, topology: Topology) -> int:
+    """The shard that keeps a request's receipt."""
+    if not 0 < len(request_id.encode()) <= REQUEST_ID_BYTES_MAX:
+        raise InvalidInput(f"a request id has 1 to {REQUEST_ID_BYTES_MAX} bytes. Use a UUID, for example.")
+    dc = request_id.partition("/")[0]
+    return topology.index(dc) if dc in topology.names else zlib.crc32(request_id.encode()) % len(topology)
+
+
+def _key_violation(transaction: Transaction, facet: str, value_hash: int) -> ConstraintViolation:
+    label, key = label_and_key(facet)
+    value = transaction.claimed_values.get((facet, value_hash))
+    which = f"the same {key}" if value is None else f"{key} = {value!r:.200}"
+    return ConstraintViolation(
+        f"two {label} vertices would have {which}, which is a unique key. Use another value, or MERGE."
+    )

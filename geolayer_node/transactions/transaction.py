@@ -1,0 +1,234 @@
+"""The writable graph of one attempt at a transaction. It keeps edges' halves and indexes in step."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Final
+
+import numpy as np
+
+from geolayer.budget import Budget
+from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
+from geolayer.items import (
+    CLAIMS,
+    IN,
+    MEMBERS,
+    OUT,
+    Ids,
+    claims_facet,
+    index_facet,
+    kind_of_label,
+    root_of,
+    shard_of,
+)
+from geolayer.values import Properties, Value
+from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Hop, Record, Schema
+from geolayer_node.key_hash import key_hash, owner_of
+from geolayer_node.reading.item_graph import ItemGraph
+from geolayer_node.reading.reader import Reader
+from geolayer_node.schema import schema_to_record, schema_vertex
+from geolayer_node.storage.chunks import integers
+from geolayer_node.storage.records import pack_properties
+from geolayer_node.transactions.messages import ProbeRead, Proposal, Read
+from geolayer_node.transactions.overlay import Overlay
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+NAME_CHARACTERS_MAX: Final = 255
+PROPERTIES_BYTES_MAX: Final = 1 << 20
+_BYTES_PER_WRITE: Final = 600
+
+Entry = tuple[int, str, int, int]  # root, facet, key, id
+
+
+class Transaction(ItemGraph):
+    def __init__(self, node: Node, reader: Reader, budget: Budget) -> None:
+        self.reader, self._overlay = reader, Overlay(reader)
+        super().__init__(node, self._overlay, budget)
+        self._deleted_edges: set[int] = set()
+        self._facets_of_deleted: dict[int, tuple[str, ...]] = {}
+        self.claimed_values: dict[tuple[str, int], Value] = {}  # by facet and hash, for error messages
+        self.schema()  # always read, so that no write slips past an index that is being built
+
+    def create_vertex(self, labels: Sequence[str], properties: Properties) -> int:
+        node = self._node
+        home = node.policy.home_for(labels, properties)
+        shard = node.topology.index(home) if home else node.shard
+        vertex = node.ids.next_vertex(
+            shard, kind_of_label(labels[0] if labels else ""), self._budget, self.reader.usage
+        )
+        self._overlay.created.add(vertex)
+        self._write(vertex, None, Record(tuple(dict.fromkeys(labels)), dict(properties)))
+        return vertex
+
+    def update_vertex(self, vertex: int, labels: Sequence[str], properties: Properties) -> None:
+        before = self._record(vertex)
+        if before is None:
+            raise ConstraintViolation(f"vertex {vertex} cannot be changed, as it has been deleted.")
+        self._write(vertex, before, Record(tuple(dict.fromkeys(labels)), dict(properties), before.facets))
+
+    def delete_vertex(self, vertex: int) -> None:
+        if before := self._record(vertex):
+            self._facets_of_deleted[vertex] = before.facets
+            self._write(vertex, before, None)
+
+    def create_edge(self, source: int, edge_type: str, target: int, properties: Properties) -> int:
+        _check_name(edge_type, "an edge type")
+        if not self._facets_of_deleted.keys().isdisjoint((source, target)):
+            raise ConstraintViolation("an edge cannot be created at a vertex that has been deleted.")
+        edge = self._node.ids.next_edge()
+        self._add_edge(edge, source, edge_type, target, properties)
+        return edge
+
+    def update_edge(
+        self, edge: int, source: int, edge_type: str, target: int, properties: Properties
+    ) -> None:
+        if edge in self._deleted_edges:
+            raise ConstraintViolation(f"edge {edge} cannot be changed, as it has been deleted.")
+        self._remove_edge(edge, source, edge_type, target)
+        self._add_edge(edge, source, edge_type, target, properties)
+
+    def delete_edge(self, edge: int, source: int, edge_type: str, target: int) -> None:
+        if edge not in self._deleted_edges:
+            self._deleted_edges.add(edge)
+            self._remove_edge(edge, source, edge_type, target)
+
+    def alter_schema(self, schema: Schema) -> None:
+        before, self._schema = self.schema(), schema
+        if schema == before:
+            return
+        for shard in range(len(self._roots)):
+            self._overlay.written[schema_vertex(shard)] = schema_to_record(schema)
+        old, new = _indexed(before), _indexed(schema)
+        for facet in old.keys() - new.keys():
+            (lists,) = self._overlay.lists(self._roots, [facet], NOTHING_AHEAD)
+            for root, entries in lists.items():
+                for key, vertex in zip(
+                    integers(entries.keys).tolist(), integers(entries.ids).tolist(), strict=True
+                ):
+                    self._overlay.edit(root, facet).remove(key, vertex)
+        for facet in new.keys() - old.keys():
+            self._build_index(facet, *new[facet])
+
+    def add_entries(self, root: int, facet: str, keys: Ids, ids: Ids) -> None:
+        """Add many entries to a root's list, as a load does. This transaction's reads do not see them."""
+        self._overlay.edit(root, facet).bulk.append((keys, ids))
+
+    def system_record(self, vertex: int) -> Record | None:
+        """The record of a pseudo-vertex of the root's kind, which no query can reach."""
+        return self._record(vertex)
+
+    def put_system_record(self, vertex: int, record: Record) -> None:
+        self._record(vertex)  # so that it is validated
+        self._overlay.written[vertex] = record
+
+    def check_no_dangling_edges(self) -> None:
+        deleted_by_facet = defaultdict(list)
+        for vertex, facets in self._facets_of_deleted.items():
+            for facet in facets:
+                deleted_by_facet[facet].append(vertex)
+        for facet, vertices in deleted_by_facet.items():
+            degrees = self.degrees(np.array(vertices), Hop((facet[1:],), "out" if facet[0] == OUT else "in"))
+            if degrees.any():
+                raise ConstraintViolation(
+                    f"vertex {vertices[int(degrees.argmax())]} cannot be deleted while it has "
+                    f"{facet[1:]} edges. Delete them too, as DETACH DELETE does."
+                )
+
+    def proposals(self, *, with_changes: bool = True) -> dict[int, Proposal]:
+        """What each home must check and do."""
+        proposals: dict[int, Proposal] = defaultdict(Proposal)
+        for facet, versions in self.reader.versions_read.items():
+            by_shard = defaultdict(list)
+            for vertex, version in versions.items():
+                by_shard[shard_of(vertex)].append((vertex, version))
+            for shard, pairs in by_shard.items():
+                proposals[shard].reads.append(Read(facet, *np.array(pairs, np.int64).T))
+        for facet, slots in self.reader.slots_read.items():
+            for (root, key), ids in slots.items():
+                proposals[shard_of(root)].probes.append(ProbeRead(root, facet, key, ids))
+        for change in self._overlay.changes() if with_changes else ():
+            proposals[shard_of(change.vertex)].changes.append(change)
+        return proposals
+
+    def _record(self, vertex: int) -> Record | None:
+        return self._overlay.records([vertex], WHOLE_RECORD)[vertex].record
+
+    def _write(self, vertex: int, before: Record | None, after: Record | None) -> None:
+        if after is not None:
+            for label in after.labels:
+                _check_name(label, "a label")
+            self._pack(after.properties)
+        self._overlay.written[vertex] = after
+        old, new = self._entries(vertex, before), self._entries(vertex, after)
+        for root, facet, key, entry_id in old - new:
+            self._overlay.edit(root, facet).remove(key, entry_id)
+        for root, facet, key, entry_id in new - old:
+            self._overlay.edit(root, facet).add(key, entry_id)
+
+    def _entries(self, vertex: int, record: Record | None) -> set[Entry]:
+        """The entries of roots' lists that point to a vertex with this record."""
+        if record is None:
+            return set()
+        entries = {(root_of(shard_of(vertex)), MEMBERS + label, vertex, 0) for label in ("", *record.labels)}
+        for facet, (label, key) in _indexed(self.schema()).items():
+            if label in record.labels and (value := record.properties.get(key)) is not None:
+                entries.add(self._index_entry(facet, vertex, value))
+        return entries
+
+    def _index_entry(self, facet: str, vertex: int, value: Value) -> Entry:
+        hashed = key_hash(value)
+        if facet[0] != CLAIMS:
+            return root_of(shard_of(vertex)), facet, hashed, vertex
+        self.claimed_values[facet, hashed] = value
+        return self._roots[owner_of(hashed, len(self._roots))], facet, hashed, vertex
+
+    def _build_index(self, facet: str, label: str, key: str) -> None:
+        _check_name(label, "a label")
+        _check_name(key, "an indexed property")
+        vertices = self.scan(label, WHOLE_RECORD)
+        self._budget.charge(len(vertices) * _BYTES_PER_WRITE)
+        for vertex, value in zip(vertices.tolist(), self.column(vertices, key).tolist(), strict=True):
+            if value is not None:
+                root, _, hashed, _ = self._index_entry(facet, vertex, value)
+                self._overlay.edit(root, facet).add(hashed, vertex)
+
+    def _add_edge(self, edge: int, source: int, edge_type: str, target: int, properties: Properties) -> None:
+        packed = self._pack(properties)
+        self._overlay.edit(source, OUT + edge_type).add(target, edge, packed)
+        self._overlay.edit(target, IN + edge_type).add(source, edge, packed)
+
+    def _remove_edge(self, edge: int, source: int, edge_type: str, target: int) -> None:
+        self._overlay.edit(source, OUT + edge_type).remove(target, edge)
+        self._overlay.edit(target, IN + edge_type).remove(source, edge)
+
+    def _pack(self, properties: Properties) -> bytes:
+        try:
+            packed = pack_properties(properties)
+        except (TypeError, OverflowError, UnicodeError) as error:
+            raise InvalidInput(f"these properties cannot be stored: {error}.") from None
+        if len(packed) > PROPERTIES_BYTES_MAX:
+            raise LimitExceeded(
+                f"the properties of one vertex or edge take {len(packed):,} bytes, and the limit is "
+                f"{PROPERTIES_BYTES_MAX:,}. Keep large values elsewhere and store a reference."
+            )
+        self._budget.charge(_BYTES_PER_WRITE + len(packed))
+        return packed
+
+
+@lru_cache(8)
+def _indexed(schema: Schema) -> dict[str, tuple[str, str]]:
+    """The label and key behind each index facet."""
+    facets = {index_facet(*pair): pair for pair in schema.indexes}
+    return facets | {claims_facet(*pair): pair for pair in schema.unique_keys}
+
+
+def _check_name(name: str, what: str) -> None:
+    if not 0 < len(name) <= NAME_CHARACTERS_MAX or min(name) < " ":
+        raise InvalidInput(
+            f"{name[:40]!r} cannot be {what}: names have 1 to {NAME_CHARACTERS_MAX} characters, "
+            "and no control characters."
+        )
