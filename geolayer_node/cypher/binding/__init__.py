@@ -1,0 +1,1 @@
+"""Binding: resolves names to slots, and refuses what parses but has no meaning."""

@@ -1,0 +1,14 @@
+"""Bounds on one statement. docs/queries.md lists them for users."""
+
+from typing import Final
+
+STATEMENT_CHARACTERS_MAX: Final = (
+    1 << 18
+)  # parsing takes up to a second at this size; data goes in parameters
+NESTING_MAX: Final = 100  # of expressions, subqueries and values: each level costs Python stack frames
+CLAUSES_MAX: Final = 100  # for the same reason; a run of CREATE clauses counts as one
+MATCH_ELEMENTS_MAX: Final = 64  # vertices and edges in one MATCH, which bounds the search for a join order
+BATCH_ROWS: Final = 1 << 17  # large, because each batch can cost a WAN round at each step
+RESULT_ROWS: Final = 1 << 14  # rows handed to the caller at once
+CACHED_STATEMENTS_MAX: Final = 512
+CACHED_CHARACTERS_MAX: Final = 1 << 13  # longer statements hold literal data, and seldom come again

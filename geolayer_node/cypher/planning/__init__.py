@@ -1,0 +1,1 @@
+"""Planning: turns bound clauses into a list of steps, using the schema and statistics."""

@@ -1,0 +1,1 @@
+"""Running: turns steps into generators of column batches."""

@@ -1,0 +1,191 @@
+"""Grouping, joining and ranking, on integer codes wherever the values allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geolayer.budget import Budget
+from geolayer.items import Ids
+from geolayer_node.cypher.limits import BATCH_ROWS
+from geolayer_node.cypher.running.columns import (
+    NULL_ID,
+    Column,
+    EdgesAt,
+    Same,
+    Vertices,
+    concatenate,
+    size_in_bytes,
+    take,
+    values_of,
+)
+from geolayer_node.cypher.semantics.comparison import SELF_KEYED, group_key, order_key
+from geolayer_node.cypher.semantics.model import CONTAINERS
+
+_SMALL: Final = 48  # below this many rows, a dict beats numpy's fixed costs
+
+
+def factorize(numbers: Ids) -> tuple[Ids, Ids]:
+    """Each row's group, numbered by first appearance, and each group's first row."""
+    size = len(numbers)
+    if size <= _SMALL:
+        seen: dict[int, int] = {}
+        leaders = [seen.setdefault(number, row) for row, number in enumerate(numbers.tolist())]
+        firsts = np.array(list(seen.values()), np.int64)
+        return firsts.searchsorted(leaders), firsts
+    order = numbers.argsort()
+    ordered = numbers[order]
+    opens = np.empty(size, np.bool_)
+    opens[0] = True
+    np.not_equal(ordered[1:], ordered[:-1], out=opens[1:])
+    starts = opens.nonzero()[0]
+    if len(starts) == size:
+        return np.arange(size), np.arange(size)
+    firsts = np.minimum.reduceat(order, starts)
+    by_appearance = firsts.argsort()
+    renumbered = np.empty(len(starts), np.int64)
+    renumbered[by_appearance] = np.arange(len(starts))
+    groups = np.empty(size, np.int64)
+    groups[order] = renumbered[opens.cumsum() - 1]
+    return groups, firsts[by_appearance]
+
+
+def _keyed(values: list[Any], key: Any, budget: Budget) -> list[Any]:
+    """Lists and maps may be large and shared by many rows, so each is keyed once, and stands as its rank."""
+    if CONTAINERS.isdisjoint(map(type, values)):
+        return list(map(key, values))
+    keys = {}
+    for value in {id(value): value for value in values}.values():
+        budget.check()
+        keys[id(value)] = order_key(value)
+    order = sorted(keys, key=keys.__getitem__)
+    ranks = {order[0]: 0}
+    for previous, current in zip(order, order[1:], strict=False):  # noqa: RUF007
+        ranks[current] = ranks[previous] + (keys[current] != keys[previous])
+    return [ranks[id(value)] for value in values]
+
+
+def _codes(column: Column, size: int, budget: Budget) -> Ids:
+    """Numbers that are equal where the values are equivalent."""
+    if isinstance(column, Vertices | EdgesAt):
+        return column.ids
+    if isinstance(column, Same):
+        return np.zeros(size, np.int64)
+    if column.dtype.kind in "ib":
+        return column.astype(np.int64, copy=False)
+    keys = column.tolist()
+    if not SELF_KEYED.issuperset(map(type, keys)):
+        keys = _keyed(keys, group_key, budget)
+    numbers = dict(zip(keys, range(size), strict=True))
+    return np.fromiter(map(numbers.__getitem__, keys), np.int64, size)
+
+
+def group_rows(columns: Sequence[Column], size: int, budget: Budget) -> tuple[Ids, Ids]:
+    """As `factorize`, for rows of any values."""
+    varying = [column for column in columns if not isinstance(column, Same)]
+    if not varying or size == 1:
+        return np.zeros(size, np.int64), np.zeros(1, np.int64)
+    groups, firsts = factorize(_codes(varying[0], size, budget))
+    for column in varying[1:]:
+        if len(firsts) == size:
+            break
+        codes = _codes(column, size, budget)
+        if not np.array_equal(codes[firsts][groups], codes):  # else the earlier columns determine this one
+            groups, firsts = factorize(groups * size + factorize(codes)[0])
+    return groups, firsts
+
+
+class Groups:
+    """Numbers the distinct keys of a stream of rows. Each call costs as much as the keys known and new."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.keys: list[Column] = []
+        self.count = 0
+        self._budget = budget
+        self._charged_bytes = 0
+
+    def assign(self, columns: Sequence[Column], size: int) -> tuple[Ids, Ids]:
+        """Each row's group, and the rows that open a new one."""
+        known = self.count
+        if known:
+            columns = [
+                concatenate([(old, known), (new, size)]) for old, new in zip(self.keys, columns, strict=True)
+            ]
+            self._charge(6 * sum(map(size_in_bytes, self.keys)))  # sorting them takes several copies
+        groups, firsts = group_rows(columns, known + size, self._budget)
+        self.keys, self.count = [take(column, firsts) for column in columns], len(firsts)
+        return groups[known:], firsts[known:] - known
+
+    def release(self) -> None:
+        self._charge(0)
+
+    def _charge(self, size_bytes: int) -> None:
+        self._budget.charge(size_bytes - self._charged_bytes)
+        self._charged_bytes = size_bytes
+
+
+def spread(counts: Ids) -> Iterator[tuple[Ids, Ids]]:
+    """Repeats row i `counts[i]` times, a batch at a time: the rows, and the number of each repetition."""
+    ends = counts.cumsum()
+    starts = ends - counts
+    total = int(ends[-1]) if len(ends) else 0
+    for low in range(0, total, BATCH_ROWS):
+        high = min(total, low + BATCH_ROWS)
+        inside = counts if total <= BATCH_ROWS else ends.clip(low, high) - starts.clip(low, high)
+        rows = np.arange(len(counts)).repeat(inside)
+        yield rows, np.arange(low, high) - starts[rows]
+
+
+def join(row_groups: Ids, item_groups: Ids, group_count: int) -> Iterator[tuple[Ids, Ids]]:
+    """Every pair of a row and an item in the same group, in the order of the rows."""
+    order = item_groups.argsort(kind="stable")
+    counts = np.bincount(item_groups, minlength=group_count)
+    starts = (counts.cumsum() - counts)[row_groups]
+    for rows, repetitions in spread(counts[row_groups]):
+        yield rows, order[starts[rows] + repetitions]
+
+
+def join_pairs(row_groups: Ids, row_ends: Ids, item_groups: Ids, item_ends: Ids) -> Iterator[tuple[Ids, Ids]]:
+    """As `join`, where a row and an item must also agree on a vertex."""
+    ends = np.unique(row_ends)
+    places = ends.searchsorted(item_ends).clip(max=len(ends) - 1)
+    items = (ends[places] == item_ends).nonzero()[0]
+    if not len(items):
+        return
+    row_keys = row_groups * len(ends) + ends.searchsorted(row_ends)
+    groups, firsts = factorize(np.concatenate((row_keys, item_groups[items] * len(ends) + places[items])))
+    for rows, found in join(groups[: len(row_keys)], groups[len(row_keys) :], len(firsts)):
+        yield rows, items[found]
+
+
+def ranks(column: Column, size: int, budget: Budget, *, descending: bool) -> NDArray[Any]:
+    """Numbers that sort as the values should."""
+    numbers: NDArray[Any]
+    if isinstance(column, Same):
+        return np.zeros(size, np.int64)
+    if isinstance(column, Vertices | EdgesAt):
+        numbers = np.where(column.ids == NULL_ID, np.iinfo(np.int64).max, column.ids)
+    elif column.dtype.kind in "ib":
+        numbers = column
+    elif column.dtype.kind == "f" and not np.isnan(column).any():
+        return -column if descending else column
+    else:
+        keys = values_of(column, size)
+        if set(map(type, keys)) not in ({str}, {int}):
+            keys = _keyed(keys, order_key, budget)
+        places = {key: place for place, key in enumerate(sorted(set(keys)))}
+        numbers = np.fromiter(map(places.__getitem__, keys), np.int64, size)
+    return ~numbers if descending else numbers
+
+
+def split_by_row(values: list[Any], rows: Ids, size: int) -> list[list[Any]]:
+    """The values of each of `size` rows, given the row of each value."""
+    if size == 1:
+        return [values]
+    if (rows[1:] < rows[:-1]).any():
+        values = list(map(values.__getitem__, rows.argsort(kind="stable").tolist()))
+    ends = np.bincount(rows, minlength=size).cumsum().tolist()
+    return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]

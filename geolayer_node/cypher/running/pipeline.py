@@ -1,0 +1,95 @@
+"""Compiles a plan's stages into one chain of generators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Final
+
+from geolayer_node.cypher import steps
+from geolayer_node.cypher.planning.stages import Stage
+from geolayer_node.cypher.running import (
+    aggregates,
+    expanding,
+    nesting,
+    rows,
+    searches,
+    starts,
+    trails,
+    writing,
+)
+from geolayer_node.cypher.running.columns import Batch
+from geolayer_node.cypher.running.context import Operator, Run
+from geolayer_node.cypher.running.expressions import Compiler
+
+_ACROSS_ROWS: Final = (steps.Aggregate, steps.Distinct, steps.Sort, steps.Slice, steps.Union)
+
+
+def compile_plan(stages: list[Stage]) -> Operator:
+    operators = [_operator(stage) for stage in stages]
+
+    def chained(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        for operator in operators:
+            batches = operator(batches, run)
+        return iter(batches)
+
+    return chained
+
+
+def _write_count(stages: list[Stage]) -> int:
+    nested = sum(_write_count(body) for stage in stages for body in steps.bodies(stage.step))
+    return nested + sum(isinstance(stage.step, steps.WRITES) for stage in stages)
+
+
+def _nested(stages: list[Stage], inputs: frozenset[str]) -> nesting.NestedPlan:
+    # Each row of a nested plan must see what the rows before it wrote.
+    row_wise = not _write_count(stages) and not any(isinstance(stage.step, _ACROSS_ROWS) for stage in stages)
+    return nesting.NestedPlan(compile_plan(stages), inputs, row_wise)
+
+
+def _operator(stage: Stage) -> Operator:
+    step, keep = stage.step, stage.keep
+    compiler = Compiler(stage.needs, _nested)
+    match step:
+        case steps.Scan():
+            return starts.scan(step, compiler, keep)
+        case steps.Seek():
+            return starts.seek(step, compiler, keep)
+        case steps.CountVertices():
+            return starts.count_vertices(step)
+        case steps.CountEdges():
+            return expanding.count_edges(step, keep)
+        case steps.Expand(link):
+            build = searches.search if link.search else trails.expand_runs if link.span else expanding.expand
+            return build(stage, step, compiler)
+        case steps.Filter():
+            return rows.filter_rows(step, compiler, keep)
+        case steps.Project():
+            return rows.project(step, compiler, keep)
+        case steps.Unwind():
+            return rows.unwind(step, compiler, keep)
+        case steps.Aggregate():
+            return aggregates.aggregate(step, compiler)
+        case steps.Restore():
+            return rows.restore(step, keep)
+        case steps.Distinct():
+            return rows.distinct(step, keep)
+        case steps.Sort():
+            return rows.sort(step, compiler)
+        case steps.Slice():
+            return rows.slice_rows(step, compiler)
+        case steps.Apply("optional", body, inputs):
+            return nesting.optional(_nested(body, inputs), keep)
+        case steps.Apply(kind, body, inputs):
+            return nesting.call(
+                _nested(body, inputs), keep, returns=kind == "join", writes=_write_count(body) > 0
+            )
+        case steps.Union(branches):
+            return nesting.union([compile_plan(branch) for branch in branches], keep)
+        case steps.Create():
+            return writing.eager(writing.create(step, compiler), keep)
+        case steps.Update():
+            return writing.eager(writing.update(step, compiler), keep)
+        case steps.Delete():
+            return writing.eager(writing.delete(step, compiler), keep)
+    assert isinstance(step, steps.Merge)
+    return writing.eager(writing.merge(step, compiler, keep), keep)

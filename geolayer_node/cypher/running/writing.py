@@ -1,0 +1,282 @@
+"""CREATE, SET, REMOVE, DELETE and MERGE.
+
+Each takes in all its rows before it writes, and writes everything before it passes a row on. So a clause
+sees all the writes of earlier clauses, and none of later ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Final
+
+import numpy as np
+
+from geolayer.errors import ConstraintViolation
+from geolayer.values import Properties, Value
+from geolayer_node.cypher import steps
+from geolayer_node.cypher.faults import Fault, type_fault
+from geolayer_node.cypher.planning.needs import EVERYTHING
+from geolayer_node.cypher.running import elements
+from geolayer_node.cypher.running.columns import (
+    NULL_ID,
+    Batch,
+    Column,
+    Vertices,
+    as_vertices,
+    in_batches,
+    objects,
+    values_of,
+)
+from geolayer_node.cypher.running.context import Operator, Run, coalesced, deleted
+from geolayer_node.cypher.running.expanding import expansion
+from geolayer_node.cypher.running.expressions import Compiler
+from geolayer_node.cypher.running.hints import compile_need
+from geolayer_node.cypher.running.nesting import NestedPlan, rejoined, rows_of
+from geolayer_node.cypher.semantics.model import EdgeRef, PathRef, VertexRef, check_storable, describe, weigh
+from geolayer_node.cypher.syntax import tree
+from geolayer_node.graph import WHOLE_RECORD, Hop
+
+Write = Callable[[Batch, Run], Batch]
+_ALL_EDGES: Final = Hop((), "both")
+_WRITE_BYTES: Final = 300  # that the transaction keeps for one element, besides its properties
+
+
+def eager(write: Write, keep: frozenset[str]) -> Operator:
+    def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        for batch in coalesced(batches, run, math.inf):
+            yield from in_batches(write(batch, run).only(keep))
+
+    return operator
+
+
+def _storable(properties: Value, run: Run, at: int) -> Properties:
+    """Without its nulls. It counts against the budget, because the transaction keeps it."""
+    try:
+        if type(properties) is not dict:
+            raise type_fault(f"properties must be a map, not {describe(properties)}.")
+        kept = {key: value for key, value in properties.items() if value is not None}
+        for key, value in kept.items():
+            check_storable(key, value)
+    except Fault as fault:
+        fault.place(at)
+        raise
+    run.budget.check()
+    run.budget.charge(_WRITE_BYTES + weigh(kept, {})[0])
+    return kept
+
+
+def _ends(column: Column, size: int, run: Run, at: int) -> list[int]:
+    vertices: list[int] = as_vertices(column, size).ids.tolist()
+    if NULL_ID in vertices:
+        raise Fault(
+            "SemanticError", "MissingVertex", "an edge cannot be created at a vertex that is null.", at
+        )
+    if not run.deleted_vertices.isdisjoint(vertices):
+        raise deleted("vertex")
+    return vertices
+
+
+def _create_edges(edge: steps.NewEdge, properties: list[Properties], batch: Batch, run: Run) -> Column:
+    sources, targets = (
+        _ends(batch.columns[end], batch.size, run, edge.properties.at) for end in (edge.source, edge.target)
+    )
+    created = []
+    for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        run.budget.check()
+        new = run.writable.create_edge(source, edge.type, target, properties[row])
+        created.append(EdgeRef(new, edge.type, source, target, properties.__getitem__, row))
+    return objects(created)
+
+
+def _create_vertices(vertex: steps.NewVertex, properties: list[Properties], run: Run) -> Column:
+    created = []
+    for each in properties:
+        run.budget.check()
+        created.append(run.writable.create_vertex(vertex.labels, each))
+    return Vertices(np.array(created, np.int64))
+
+
+def _check_mergeable(properties: Properties, at: int) -> None:
+    for key, value in properties.items():
+        if value is None or value != value:
+            message = f"MERGE could never find what it would create, because `{key}` is null or NaN."
+            raise Fault("SemanticError", "MergeReadOwnWrites", message, at)
+
+
+def create(step: steps.Create, compiler: Compiler, *, merging: bool = False) -> Write:
+    compiled = [(element, compiler.compile(element.properties)) for element in step.elements]
+    paths = {slot: compiler.compile(path) for slot, path in step.paths.items()}
+
+    def write(batch: Batch, run: Run) -> Batch:
+        batch = batch.extended({})
+        for element, evaluate in compiled:
+            given, at = values_of(evaluate(batch, run), batch.size), element.properties.at
+            for each in given if merging else ():
+                _check_mergeable(each, at)
+            properties = [_storable(each, run, at) for each in given]
+            if isinstance(element, steps.NewVertex):
+                batch.columns[element.slot] = _create_vertices(element, properties, run)
+            else:
+                batch.columns[element.slot] = _create_edges(element, properties, batch, run)
+        return batch.extended({slot: path(batch, run) for slot, path in paths.items()})
+
+    return write
+
+
+def _changed_properties(change: tree.Change, old: Properties, value: Value, run: Run) -> Properties:
+    if change.kind == "property":
+        value = {change.names[0]: value}
+    elif type(value) in (VertexRef, EdgeRef):
+        value = values_of(elements.read_properties(objects([value]), 1, run, WHOLE_RECORD), 1)[0]
+    given = _storable(value, run, change.at)
+    if change.kind == "replace":
+        return given
+    return {key: kept for key, kept in old.items() if key not in value or key in given} | given
+
+
+def _change_vertex(change: tree.Change, vertex: int, value: Value, run: Run) -> None:
+    record = elements.records(np.array([vertex], np.int64), run, WHOLE_RECORD)[0]
+    labels, properties = record.labels, record.properties
+    if change.kind == "add labels":
+        labels = tuple(dict.fromkeys((*labels, *change.names)))
+    elif change.kind == "remove labels":
+        labels = tuple(label for label in labels if label not in change.names)
+    else:
+        properties = _changed_properties(change, properties, value, run)
+    run.writable.update_vertex(vertex, labels, properties)
+
+
+def _apply(change: tree.Change, target: Value, value: Value, run: Run) -> None:
+    run.budget.check()
+    if type(target) is VertexRef:
+        _change_vertex(change, int(target), value, run)
+    elif type(target) is EdgeRef and not change.kind.endswith("labels"):
+        properties = _changed_properties(change, run.edge_properties(target), value, run)
+        run.writable.update_edge(target.id, target.source, target.type, target.target, properties)
+        run.changed_edges[target.id] = properties
+    elif target is not None:
+        raise Fault(
+            "TypeError", "InvalidArgumentType", f"SET and REMOVE cannot change {describe(target)}.", change.at
+        )
+
+
+def prefetcher(compiler: Compiler, slots: Iterable[str]) -> Callable[[Batch, Run], None]:
+    """Fetches at once the records that going row by row would fetch one at a time."""
+    needs = {slot: need for slot in slots if (need := compiler.needs.get(slot)) and need.keys != frozenset()}
+    whole = compile_need(EVERYTHING)
+
+    def prefetch(batch: Batch, run: Run) -> None:
+        columns = [column for slot in needs if isinstance(column := batch.columns.get(slot), Vertices)]
+        if len(columns) * batch.size > 1:
+            vertices = np.unique(np.concatenate([column.ids for column in columns]))
+            run.graph.records(vertices[vertices != NULL_ID], whole(run))
+
+    return prefetch
+
+
+def update(step: steps.Update, compiler: Compiler) -> Write:
+    """Row by row and item by item, so that two rows that add to one balance both count."""
+    changes = [
+        (change, compiler.compile(change.target), compiler.compile(change.value)) for change in step.changes
+    ]
+    prefetch = prefetcher(compiler, _slots_read(step))
+
+    def write(batch: Batch, run: Run) -> Batch:
+        prefetch(batch, run)
+        for row in in_batches(batch, 1) if changes else ():
+            for change, target, value in changes:
+                _apply(change, values_of(target(row, run), 1)[0], values_of(value(row, run), 1)[0], run)
+        return batch
+
+    return write
+
+
+def _slots_read(step: steps.Step) -> set[str]:
+    return set().union(*map(tree.free_slots, steps.expressions_of(step)))
+
+
+def _gather(values: Iterable[Value], vertices: set[int], edges: list[EdgeRef], at: int) -> None:
+    for value in values:
+        if type(value) is VertexRef:
+            vertices.add(int(value))
+        elif type(value) is EdgeRef:
+            edges.append(value)
+        elif type(value) is PathRef:
+            _gather([*value.vertices, *value.edges], vertices, edges, at)
+        elif type(value) is list:
+            _gather(value, vertices, edges, at)
+        elif value is not None:
+            raise Fault("TypeError", "InvalidArgumentType", f"DELETE cannot take {describe(value)}.", at)
+
+
+def _delete_edges(edges: Iterable[EdgeRef], run: Run) -> None:
+    for edge in edges:
+        if edge.id not in run.deleted_edges:
+            run.budget.check()
+            run.budget.charge(_WRITE_BYTES)
+            run.writable.delete_edge(edge.id, edge.source, edge.type, edge.target)
+            run.deleted_edges.add(edge.id)
+
+
+def delete(step: steps.Delete, compiler: Compiler) -> Write:
+    targets = [(compiler.compile(target), target.at) for target in step.targets]
+
+    def write(batch: Batch, run: Run) -> Batch:
+        vertices: set[int] = set()
+        edges: list[EdgeRef] = []
+        for target, at in targets:
+            _gather(values_of(target(batch, run), batch.size), vertices, edges, at)
+        _delete_edges(edges, run)
+        if doomed := sorted(vertices - run.deleted_vertices):
+            found = expansion(np.array(doomed, np.int64), _ALL_EDGES, WHOLE_RECORD, run)
+            run.budget.check_room(_WRITE_BYTES * len(found.edges.ids))
+            if step.detach:
+                _delete_edges(found.refs(np.arange(len(found.edges.ids))), run)
+            else:
+                run.edges_left_dangling.update(found.edges.ids.tolist())
+        for vertex in doomed:
+            run.budget.check()
+            run.writable.delete_vertex(vertex)
+        run.deleted_vertices.update(doomed)
+        return batch
+
+    return write
+
+
+def check_nothing_dangles(run: Run) -> None:
+    if not run.edges_left_dangling <= run.deleted_edges:
+        raise ConstraintViolation(
+            "a vertex cannot be deleted while it has edges. Delete them too, or use DETACH DELETE."
+        )
+
+
+def merge(step: steps.Merge, compiler: Compiler, keep: frozenset[str]) -> Write:
+    plan: NestedPlan = compiler.nested(step.body, step.inputs)
+    make = create(step.create, compiler, merging=True)
+    on_create, on_match = update(step.on_create, compiler), update(step.on_match, compiler)
+    slots = keep | _slots_read(step.on_match)
+    prefetch = prefetcher(compiler, slots | _slots_read(step))
+
+    def matches(batch: Batch, run: Run) -> list[Batch]:
+        return list(coalesced(plan.run(batch, run), run, math.inf))
+
+    def row_by_row(batch: Batch, run: Run) -> Iterator[Batch]:
+        for row in in_batches(batch, 1):
+            if found := matches(row, run):
+                yield on_match(rejoined(row, found[0], slots), run).only(keep)
+            else:
+                yield on_create(make(row, run), run).only(keep)
+
+    def write(batch: Batch, run: Run) -> Batch:
+        if batch.size > 1:
+            # One search for all rows fetches what they need. It is the answer too, if no row will write.
+            prefetch(batch, run)
+            for found in matches(batch, run):
+                joined = rejoined(batch, found, slots)
+                if not step.on_match.changes and len(np.unique(rows_of(found))) == batch.size:
+                    return joined
+                prefetch(joined, run)
+        return next(coalesced(row_by_row(batch, run), run, math.inf))
+
+    return write

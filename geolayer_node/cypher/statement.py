@@ -1,0 +1,137 @@
+"""A statement that is parsed and bound once, and may then run many times, from many threads."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import NamedTuple, cast
+
+from geolayer.budget import Budget
+from geolayer.errors import LimitExceeded
+from geolayer.values import Value
+from geolayer_node.cypher import schema_commands, steps
+from geolayer_node.cypher.binding.queries import BoundQuery, bind
+from geolayer_node.cypher.faults import Fault
+from geolayer_node.cypher.limits import CACHED_CHARACTERS_MAX, CACHED_STATEMENTS_MAX, RESULT_ROWS
+from geolayer_node.cypher.planning.explain import explain
+from geolayer_node.cypher.planning.planner import plan_query
+from geolayer_node.cypher.planning.stages import Stage
+from geolayer_node.cypher.running.boundary import checked_parameters, result_rows
+from geolayer_node.cypher.running.columns import Batch, in_batches
+from geolayer_node.cypher.running.context import Operator, Run
+from geolayer_node.cypher.running.pipeline import compile_plan
+from geolayer_node.cypher.running.writing import check_nothing_dangles
+from geolayer_node.cypher.syntax.clauses import Mode, parse
+from geolayer_node.cypher.syntax.tree import SchemaCommand
+from geolayer_node.graph import Graph, Schema, Statistics, WritableGraph
+
+Rows = list[list[Value]]
+
+
+class Statement(ABC):
+    text: str
+    mode: Mode
+    columns: list[str]
+    writes: bool  # also true if it alters the schema
+    alters_schema: bool = False
+
+    def explain(self, graph: Graph) -> list[str]:
+        """The plan's lines."""
+        try:
+            return self._explain(graph)
+        except (Fault, RecursionError) as error:
+            raise _public(error, self.text) from None
+
+    def run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
+        """Batches of rows. A statement that writes needs a WritableGraph, and must be iterated to its end."""
+        memory_bytes = budget.memory_bytes
+        try:
+            yield from self._run(graph, parameters, budget)
+        except (Fault, RecursionError) as error:
+            budget.memory_bytes = memory_bytes
+            raise _public(error, self.text) from None
+
+    @abstractmethod
+    def _explain(self, graph: Graph) -> list[str]: ...
+
+    @abstractmethod
+    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]: ...
+
+
+class _Plan(NamedTuple):
+    schema: Schema
+    statistics: Statistics
+    stages: list[Stage]
+    operator: Operator
+
+
+class _Query(Statement):
+    def __init__(self, text: str, mode: Mode, query: BoundQuery) -> None:
+        self.text, self.mode = text, mode
+        self.columns = list(query.columns)
+        self.writes = steps.writes(query.steps)
+        self._query = query
+        self._latest: _Plan | None = None
+
+    def _plan(self, graph: Graph) -> _Plan:
+        plan, schema, statistics = self._latest, graph.schema(), graph.statistics()
+        if plan is None or plan.statistics is not statistics or plan.schema != schema:
+            stages = plan_query(self._query, schema, statistics)
+            plan = self._latest = _Plan(schema, statistics, stages, compile_plan(stages))
+        return plan
+
+    def _explain(self, graph: Graph) -> list[str]:
+        return explain(self._plan(graph).stages) + [f"Return {', '.join(self.columns)}"] * bool(self.columns)
+
+    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
+        run = Run(graph, checked_parameters(self._query.parameters, parameters), budget, writes=self.writes)
+        slots = list(self._query.columns.values())
+        for batch in self._plan(graph).operator([Batch(1, {})], run):
+            for portion in in_batches(batch, RESULT_ROWS) if slots else ():
+                budget.check()
+                yield result_rows(portion, slots, run)
+        check_nothing_dangles(run)
+
+
+class _SchemaStatement(Statement):
+    def __init__(self, text: str, mode: Mode, command: SchemaCommand) -> None:
+        self.text, self.mode = text, mode
+        self.writes = self.alters_schema = command.action != "show"
+        self.columns = [] if self.writes else schema_commands.SHOWN_COLUMNS[command.kind]
+        self._command = command
+
+    def _explain(self, graph: Graph) -> list[str]:
+        return [self._command.action.title() + self._command.kind.title()]
+
+    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
+        if not self.writes:
+            if rows := schema_commands.shown(self._command, graph.schema()):
+                yield rows
+        elif (schema := schema_commands.altered(self._command, graph.schema())) is not None:
+            cast(WritableGraph, graph).alter_schema(schema)
+
+
+def prepare(text: str) -> Statement:
+    """Raises QueryError or LimitExceeded if `text` is not one statement that this engine can run."""
+    return _cached(text) if len(text) <= CACHED_CHARACTERS_MAX else _prepare(text)
+
+
+def _prepare(text: str) -> Statement:
+    try:
+        mode, parsed = parse(text)
+        if isinstance(parsed, SchemaCommand):
+            return _SchemaStatement(text, mode, parsed)
+        return _Query(text, mode, bind(parsed))
+    except (Fault, RecursionError) as error:
+        raise _public(error, text) from None
+
+
+_cached = lru_cache(CACHED_STATEMENTS_MAX)(_prepare)
+
+
+def _public(error: Fault | RecursionError, text: str) -> Exception:
+    if isinstance(error, Fault):
+        return error.in_statement(text)
+    # Each limit on nesting holds alone, but a statement that nears several can still exhaust the stack.
+    return LimitExceeded("the statement nests too deeply. Split it up.")

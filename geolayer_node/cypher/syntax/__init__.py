@@ -1,0 +1,1 @@
+"""Parsing: text in, syntax tree out."""
