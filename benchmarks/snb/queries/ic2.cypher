@@ -1,0 +1,7 @@
+// Friends' latest messages up to a date.
+MATCH (:Person {id: $personId})-[:KNOWS]-(friend:Person)<-[:HAS_CREATOR]-(message:Message)
+WHERE message.creationDate <= $maxDate
+RETURN friend.id AS personId, friend.firstName AS personFirstName, friend.lastName AS personLastName,
+       message.id AS messageId, coalesce(message.content, message.imageFile) AS messageContent,
+       message.creationDate AS messageCreationDate
+ORDER BY messageCreationDate DESC, messageId LIMIT 20
