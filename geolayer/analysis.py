@@ -61,6 +61,10 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise InvalidInput(f"iterations must be from 1 to {ITERATIONS_MAX}, not {self.iterations}.")
         if not 0 <= self.damping <= 1:
             raise InvalidInput(f"damping must be from 0 to 1, not {self.damping}.")
+        if not (self.key and self.weight):
+            raise InvalidInput("the key and the weight are names of properties, and cannot be empty.")
+        if isinstance(self.source, int) and not -(2**63) <= self.source < 2**63:
+            raise InvalidInput(f"the source {self.source} is beyond the 64 bits that a key can have.")
         if self.write and self.write == self.key:
             raise InvalidInput(f"`{self.key}` names the vertices, so it cannot take the result. Use another.")
 

@@ -5,19 +5,23 @@ from __future__ import annotations
 import csv
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import click
 import msgspec
 from rich.table import Table
 
 from geolayer.analysis import ALGORITHMS, LAYOUTS, Analysis, Job, Progress, Summary, job_of, run_analysis
-from geolayer.errors import InvalidInput
+from geolayer.bookmarks import bookmark_ts
+from geolayer.control import AWAIT_VISIBLE, Timestamp
+from geolayer.errors import Error, InvalidInput
 from geolayer.rpc import Remote
 from geolayer_cli.output import json_option, messages, print_json, progress_bars, results
 from geolayer_cli.target import Target, with_target
+
+_VISIBLE_WAIT_S: Final = 60.0
 
 
 @click.command()
@@ -55,6 +59,8 @@ def analyze(target: Target, out: Path | None, at: str | None, as_json: bool, **o
             with _replacing(out) as draft:
                 analysis = _run(node, job)
                 (_write_parquet if out.suffix.lower() == ".parquet" else _write_csv)(draft, analysis)
+    if analysis.summary.bookmark:
+        _await_visible(target, analysis.summary.bookmark)
     if not analysis.summary.vertices:
         messages.print("note: no vertex was selected. Labels are case-sensitive.")
     elif not analysis.summary.edges:
@@ -82,6 +88,13 @@ def _run(node: Remote, job: Job) -> Analysis:
         analysis = run_analysis(node, job, show)
         finish_all()
         return analysis
+
+
+def _await_visible(target: Target, bookmark: str) -> None:
+    """So that the next command, which has no bookmark, sees the write. It is committed either way."""
+    for dc in target.topology.names:
+        with suppress(Error), target.node(dc) as node:
+            node.call(AWAIT_VISIBLE, Timestamp(bookmark_ts(bookmark)), _VISIBLE_WAIT_S)
 
 
 @contextmanager

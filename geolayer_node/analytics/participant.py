@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from geolayer_node.node import Node
 
 _PROGRESS_INTERVAL_S: Final = 0.5
+_CATCH_UP_WAIT_S: Final = 1.5
+_CATCH_UP_POLL_S: Final = 0.02
 
 
 class Participant:
@@ -57,7 +59,8 @@ class Participant:
 
     def _survey(self) -> tuple[Ids, Roster, ListedEdges]:
         node, job, started_s = self._node, self._job, time.perf_counter()
-        self._await_complete(self._dc)
+        for undecided in node.local_view(self._ts, self._budget).undecided:
+            node.commits.await_decided(undecided, self._budget)
         own = members(node.store, job.labels, self._ts)
         for dc in self._dcs:  # it travels while the lists are read
             self._mesh.post(dc, "roster", packed(own, as_steps=True))
@@ -76,16 +79,16 @@ class Participant:
         assert len(names.keys) == len(own), "every member has a record"
         list_holders = listed.list_holders(copies)
         links = listed.links(roster, list_holders, len(self._dcs))
-        code_of = {labels: code for code, labels in enumerate(dict.fromkeys(names.labels))}
+        label_sets = list(names.code_by_labels)
         all_integers = set(map(type, names.keys)) <= {int}
         wants_holders = self._job.layout in NEED_HOLDERS
         proposal = self._propose_moves(roster, listed.edges, links)
         return Survey(
             integer_keys=packed(np.array(names.keys, np.int64), as_steps=True) if all_integers else None,
             other_keys=[] if all_integers else names.keys,
-            label_sets=list(code_of),
-            label_codes=packed(np.fromiter(map(code_of.__getitem__, names.labels), np.int32, len(own))),
-            allowed_masks=[node.policy.allowed_mask(node.topology, self._dc, labels) for labels in code_of],
+            label_sets=label_sets,
+            label_codes=packed(np.array(names.label_codes, np.int32)),
+            allowed_masks=[node.policy.allowed_mask(node.topology, self._dc, each) for each in label_sets],
             holder_masks=packed(listed.vertex_holders(own, list_holders, copies)) if wants_holders else None,
             proposed_sites=None if proposal is None else packed(proposal),
             links=links,
@@ -120,8 +123,7 @@ class Participant:
         """
         found = []
         for home in [home for site, home in assignment.reusing if site == self._dc]:
-            self._await_complete(home)
-            wanted = roster.ids[(site_of == self._dc) & (roster.homes == home)]
+            wanted = roster.ids[(site_of == self._dc) & (roster.homes == home) & self._has_caught_up(home)]
             scan = Scan(self._node.store, self._ts, facet_filter(self._job), None, self._weight)
             listed = ListedEdges.of(scan.read(wanted, self._mesh.check), roster)
             held = {facet: packed(each, as_steps=True) for facet, each in listed.numbers_by_facet().items()}
@@ -185,6 +187,9 @@ class Participant:
         counts = (self._shipped_edges, self._reused_edges, self._mesh.wan_bytes_received)
         self._mesh.post(self._driver, "report", Report(columns, *counts, supersteps, compute_s, dask_workers))
 
-    def _await_complete(self, home: int) -> None:
-        """Wait until all of `home`'s commits up to the snapshot have been applied here."""
-        raise NotImplementedError
+    def _has_caught_up(self, home: int) -> bool:
+        """Whether the copies here have all of `home`'s commits up to the snapshot, after a short wait."""
+        view, deadline_s = self._node.local_view(self._ts, self._budget), time.monotonic() + _CATCH_UP_WAIT_S
+        while home in view.lagging_homes() and time.monotonic() < deadline_s:
+            time.sleep(_CATCH_UP_POLL_S)
+        return home not in view.lagging_homes()

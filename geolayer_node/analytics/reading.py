@@ -49,7 +49,8 @@ class Names:
     """The key and the labels of each vertex that was read."""
 
     keys: list[Key] = field(default_factory=list)
-    labels: list[tuple[str, ...]] = field(default_factory=list)
+    label_codes: list[int] = field(default_factory=list)
+    code_by_labels: dict[tuple[str, ...], int] = field(default_factory=dict)
 
 
 def members(store: Store, labels: Sequence[str], ts: int) -> Ids:
@@ -96,7 +97,9 @@ class Scan:
         for run in np.split(vertices, np.flatnonzero(np.diff(vertices >> SEQUENCE_BITS)) + 1):
             if len(run):
                 start, end = keys.vertex_range(keys.HEAD, int(run[0]), int(run[-1]) + 1)
-                yield from _scan_batches(self._store, start, end)
+                flat = chain.from_iterable(self._store.disk.scan(start, end))  # pairs would keep the GC busy
+                while batch := list(islice(flat, 2 * _PAIRS_PER_BATCH)):
+                    yield batch[::2], batch[1::2]
 
     def _add_records(self, vertices: Ids, values: list[bytes]) -> None:
         payloads = [value[_PAYLOAD_AT:] for value in values]
@@ -114,7 +117,8 @@ class Scan:
                 "integer or a string. Name another property as the key."
             ) from None
         self.names.keys += [record.properties.value for record in decoded]
-        self.names.labels += [record.labels for record in decoded]
+        codes = self.names.code_by_labels
+        self.names.label_codes += [codes.setdefault(record.labels, len(codes)) for record in decoded]
 
     def _lists(
         self, owners: Ids, codes: NDArray[np.int32], heads: list[Head]
@@ -165,14 +169,6 @@ class _FacetCodes(dict[bytes, int]):
             self[facet] = len(self.facets)
             self.facets.append(facet.decode())
         return self[facet]
-
-
-def _scan_batches(
-    store: Store, start: bytes, end: bytes
-) -> Iterator[tuple[Sequence[bytes], Sequence[bytes]]]:
-    pairs = store.disk.scan(start, end)
-    while batch := list(islice(pairs, _PAIRS_PER_BATCH)):
-        yield [key for key, _ in batch], [value for _, value in batch]
 
 
 def _as_array(packed_values: list[bytes]) -> bytes:

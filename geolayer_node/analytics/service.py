@@ -13,8 +13,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Final
 
 import msgspec
+from msgspec.structs import replace
 
 from geolayer.analysis import ANALYZE, Event, Job, Progress, Rows, Summary
+from geolayer.bookmarks import bookmark_of
 from geolayer.budget import Budget
 from geolayer.errors import Overloaded, Unavailable
 from geolayer.rpc import Empty, Method
@@ -100,7 +102,11 @@ class Service:
         summary = driver.summary
         if job.write and not job.explain:
             yield Progress("writing")
-            summary = write_back(self._node, job.write, driver, budget)
+            started_s = time.perf_counter()
+            ts = write_back(self._node, job.write, driver.directory.ids, driver.values, budget)
+            summary = replace(
+                summary, write_seconds=time.perf_counter() - started_s, bookmark=bookmark_of(ts)
+            )
         elif not job.explain:
             yield from rows_of(job, driver.directory, driver.values)
         _log.info("analysis done", extra={"algorithm": job.algorithm, "sites": summary.sites})

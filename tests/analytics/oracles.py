@@ -17,21 +17,6 @@ class Case:
     undirected: bool
     options: dict
 
-    def read_graph(self, folder: Path):
-        """Vertices, and (source, target, weight) edges: both directions of each if it is undirected."""
-        path = folder / self.graph
-        if path.exists():
-            lines = [list(map(int, line.split())) for line in path.read_text().splitlines()]
-            vertices = {vertex for line in lines for vertex in line}
-            edges = {(line[0], target, 1.0) for line in lines for target in line[1:]}
-        else:
-            vertices = set(map(int, path.with_suffix(".v").read_text().split()))
-            lines = map(str.split, path.with_suffix(".e").read_text().splitlines())
-            edges = {(int(source), int(target), float(weight)) for source, target, weight in lines}
-        if self.undirected:
-            edges |= {(target, source, weight) for source, target, weight in edges}
-        return sorted(vertices), sorted(edges)
-
     def read_expected(self, folder: Path):
         number = float if self.algorithm in ("pagerank", "sssp") else int
         lines = map(str.split, (folder / self.expected).read_text().splitlines())

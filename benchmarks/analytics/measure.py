@@ -1,0 +1,228 @@
+"""Measures offline analytics on a live `alibaba4` cluster. docs/analytics.md has the method and the figures.
+
+    python -m benchmarks.analytics.measure --data ../shared/data --work DIR [GRAPH...]
+    python -m benchmarks.analytics.report --work DIR
+
+Each graph keeps its cluster and its results under --work, so a second run does only what is missing.
+"""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Final
+
+import click
+import msgspec
+import numpy as np
+from scipy.sparse import csr_array
+
+from benchmarks.analytics.graphs import GRAPHS, load_with_weights, read
+from geolayer.analysis import DEFAULT_ITERATIONS, Analysis, Job, run_analysis
+from geolayer.bulk.findings import Findings
+from geolayer_cli.local_cluster import LocalCluster
+from geolayer_cli.steering import configure, rebalance
+from geolayer_coordinator.api import ConfigureRequest
+
+ALGORITHMS: Final = ("pagerank", "sssp", "hits", "lpa", "kcore")
+LAYOUTS: Final = ("auto", "central", "in-place", "paper", "ragraph-plus", "graph-h")
+PLACEMENTS: Final = ("random3", "paper")
+ROUTINGS: Final = ("random", "paper", "auto")
+PARTS: Final = ("load", "layouts", "kernel", "online", "ablation")
+_HISTORY_READS_PER_DC: Final = 250
+_READERS_PER_DC: Final = 8
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class Bench:
+    def __init__(self, name: str, data: Path, work: Path, cluster: LocalCluster, deadline_s: float) -> None:
+        self.graph, self.data, self.target, self.deadline_s = GRAPHS[name], data, cluster.target, deadline_s
+        self.log = work / f"{name}.jsonl"
+        self.node = self.target.node(self.target.topology.names[0])
+        self.answers: dict[str, Analysis] = {}
+
+    def is_due(self, **key: Any) -> bool:
+        lines = self.log.read_text().splitlines() if self.log.exists() else []
+        if any(key.items() <= json.loads(line).items() for line in lines):
+            return False
+        if time.monotonic() > self.deadline_s:
+            raise OutOfTime
+        return True
+
+    def record(self, **result: Any) -> None:
+        with self.log.open("a") as file:
+            file.write(json.dumps(result) + "\n")
+        click.echo(
+            {key: value for key, value in result.items() if not isinstance(value, list | dict)}, err=True
+        )
+
+    def analyze(self, algorithm: str, layout: str) -> dict[str, Any]:
+        """Every run's answer is checked against the first of its algorithm."""
+        source = self.graph.source if algorithm == "sssp" else None
+        analysis = run_analysis(self.node, Job(algorithm, layout, source))
+        for column, cells in self.answers.setdefault(algorithm, analysis).values.items():
+            if isinstance(cells[0], float):
+                np.testing.assert_allclose(np.array(analysis.values[column]), np.array(cells), 1e-9, 1e-300)
+            else:
+                assert analysis.values[column] == cells, f"{algorithm} under {layout} differs in {column}"
+        return dict(msgspec.to_builtins(analysis.summary))
+
+    def warm_up(self) -> None:
+        """The first job of a node imports scipy, and reads from a cold disk cache."""
+        run_analysis(self.node, Job("wcc", explain=True))
+
+    def load(self) -> None:
+        if self.is_due(part="load"):
+            configure(self.target, ConfigureRequest(tune_every_s=0))
+            load_with_weights(self.graph, self.data, self.target)
+            self.record(part="load")
+
+    def layouts(self, repeats: int) -> None:
+        for repeat, algorithm, layout in itertools.product(range(repeats), ALGORITHMS, LAYOUTS):
+            if self.is_due(part="layouts", repeat=repeat, algorithm=algorithm, layout=layout):
+                self.place("home")
+                self.record(part="layouts", repeat=repeat, **self.analyze(algorithm, layout))
+
+    def kernel(self, repeats: int) -> None:
+        """PageRank's compute time on one site, beside a plain power iteration on a ready matrix."""
+        if not self.is_due(part="kernel"):
+            return
+        batches = list(read(self.graph, self.data, self.target).edges(Findings()))
+        if len({space for batch in batches for space in batch.spaces}) > 1:
+            return  # its ids are not row numbers
+        sources = np.concatenate([batch.sources for batch in batches]).astype(np.int32)
+        targets = np.concatenate([batch.targets for batch in batches]).astype(np.int32)
+        ours, plain = [], []
+        for _ in range(max(repeats, 5)):
+            ours.append(self.analyze("pagerank", "central")["compute_seconds"])
+            ranks = np.array(self.answers["pagerank"].values["rank"])
+            plain.append(_time_power_iteration(sources, targets, ranks))
+        self.record(part="kernel", ours_s=ours, plain_s=plain)
+
+    def online(self) -> None:
+        """The latency of a local read at the driving DC, idle and while the longest algorithm runs there."""
+        if not self.is_due(part="online"):
+            return
+        finished = threading.Event()
+        with self.target.connect(self.node.dc) as db, ThreadPoolExecutor(1) as pool:
+            vertex = db.query(f"MATCH (v:{self.graph.read_label}) RETURN min(id(v))").rows[0][0]
+
+            def read_ms() -> float:
+                time.sleep(0.01)
+                started_s = time.perf_counter()
+                db.query("MATCH (v) WHERE id(v) = $vertex RETURN v.id", {"vertex": vertex})
+                return (time.perf_counter() - started_s) * 1000
+
+            idle_ms, busy_ms = [read_ms() for _ in range(100)], []
+            job = Job("lpa", "auto")
+            running = pool.submit(run_analysis, self.node, job)
+            running.add_done_callback(lambda _: finished.set())
+            while not finished.is_set():
+                busy_ms.append(read_ms())
+            running.result()
+        self.record(part="online", idle_ms=idle_ms, busy_ms=busy_ms)
+
+    def ablation(self, repeats: int) -> None:
+        for placement, repeat, layout in itertools.product(PLACEMENTS, range(repeats), ROUTINGS):
+            key = {"part": "ablation", "placement": placement, "repeat": repeat}
+            if self.is_due(layout=layout, **key):
+                self.place(placement)
+                self.record(**key, **self.analyze("pagerank", layout))
+
+    def place(self, strategy: str) -> None:
+        marker = self.log.with_suffix(".placement")
+        if strategy == (marker.read_text() if marker.exists() else "home"):
+            return
+        marker.write_text("changing")
+        self._read_history()
+        report = rebalance(self.target, strategy)
+        marker.write_text(strategy)
+        self.record(part="placement", placement=strategy, copies=report.predicted.copies_by_bytes)
+        self.warm_up()
+
+    def _read_history(self) -> None:
+        """Two-hop reads from every DC, each with its own Zipf-distributed favourites."""
+        if not self.is_due(part="history"):
+            return
+        with self.target.connect(self.node.dc) as db:
+            keys = sorted(key for (key,) in db.query(f"MATCH (v:{self.graph.read_label}) RETURN v.id").rows)
+        configure(self.target, ConfigureRequest(clear_log=True))
+
+        def read_from(position: int) -> None:
+            random = np.random.default_rng(position)
+            starts = random.permutation(keys)[(random.zipf(1.1, _HISTORY_READS_PER_DC) - 1) % len(keys)]
+            with self.target.connect(names[position]) as db, ThreadPoolExecutor(_READERS_PER_DC) as readers:
+                list(
+                    readers.map(
+                        lambda key: db.query(self.graph.read, {"id": key}, timeout=60), starts.tolist()
+                    )
+                )
+
+        names = self.target.topology.names
+        with ThreadPoolExecutor(len(names)) as pool:
+            list(pool.map(read_from, range(len(names))))
+        configure(self.target, ConfigureRequest(collecting=False))
+        self.record(part="history")
+
+
+def _time_power_iteration(sources: Any, targets: Any, expected: Any) -> float:
+    """Only the loop is timed. `expected` is our result, which it must reach too."""
+    size, damping = len(expected), 0.85
+    degrees = np.bincount(sources, minlength=size)
+    transitions = csr_array((1 / degrees[sources], (targets, sources)), (size, size))
+    sinks, ranks = np.flatnonzero(degrees == 0), np.full(size, 1 / size)
+    started_s = time.perf_counter()
+    for _ in range(DEFAULT_ITERATIONS["pagerank"]):
+        ranks = damping * (transitions @ ranks) + (1 - damping + damping * ranks[sinks].sum()) / size
+    seconds = time.perf_counter() - started_s
+    np.testing.assert_allclose(ranks, expected, 1e-9)
+    return seconds
+
+
+@click.command(help=__doc__)
+@click.argument("graphs", nargs=-1, type=click.Choice(list(GRAPHS)))
+@click.option("--data", type=click.Path(path_type=Path, exists=True), required=True)
+@click.option("--work", type=click.Path(path_type=Path), required=True)
+@click.option("--part", "parts", multiple=True, type=click.Choice(PARTS), default=PARTS)
+@click.option("--repeats", default=1, show_default=True)
+@click.option("--stop-after-s", default=math.inf, help="Start no run after this long.")
+def main(
+    graphs: tuple[str, ...], data: Path, work: Path, parts: tuple[str, ...], repeats: int, stop_after_s: float
+) -> None:
+    work.mkdir(parents=True, exist_ok=True)
+    deadline_s = time.monotonic() + stop_after_s
+    for name in graphs or GRAPHS:
+        with LocalCluster(work / name, "alibaba4") as cluster:
+            bench = Bench(name, data, work, cluster, deadline_s)
+            try:
+                _run_parts(bench, parts, repeats)
+            except OutOfTime:
+                click.echo("Stopped early. Run it again to go on.", err=True)
+                return
+            finally:
+                bench.node.close()
+
+
+def _run_parts(bench: Bench, parts: tuple[str, ...], repeats: int) -> None:
+    bench.load()
+    bench.warm_up()
+    if "layouts" in parts:
+        bench.layouts(repeats)
+    if "kernel" in parts:
+        bench.kernel(repeats)
+    if "online" in parts:
+        bench.online()
+    if "ablation" in parts:
+        bench.ablation(repeats)
+
+
+if __name__ == "__main__":
+    main()
