@@ -153,7 +153,6 @@ class Traffic(msgspec.Struct, frozen=True):
     writes_per_s: float = 0.0
     read_mean_ms: float | None = None
     read_p99_ms: float | None = None
-    write_mean_ms: float | None = None
     local_share: float | None = None
     slo_met: float | None = None
 

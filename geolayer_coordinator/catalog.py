@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from geolayer.control import Plan
 from geolayer.errors import InvalidInput, StorageError
+from geolayer.layers import LayeredGraph
 from geolayer.packing import pack, unpack
 from geolayer.topology import Topology, parse_topology
 from geolayer_coordinator.api import (
@@ -156,4 +157,5 @@ def checked_settings(changes: SettingChanges, topology: Topology) -> Settings:
     except msgspec.ValidationError as error:
         raise InvalidInput(f"the planner's settings are wrong: {error}.") from None
     settings.check(topology)
+    LayeredGraph.build(topology, None, settings.thresholds_ms)  # checks the thresholds
     return settings

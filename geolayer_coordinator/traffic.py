@@ -80,7 +80,6 @@ class TrafficMeter:
             writes_per_s=float(writes["weight"].sum()) / WINDOW_S,
             read_mean_ms=_mean(reads["elapsed_ms"], reads),
             read_p99_ms=_p99(reads),
-            write_mean_ms=_mean(writes["elapsed_ms"], writes),
             local_share=_mean(reads["is_local"], reads),
             slo_met=_mean(bounded["elapsed_ms"] <= bounded["slo_ms"], bounded),
         )

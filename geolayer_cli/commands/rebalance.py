@@ -70,7 +70,8 @@ def _show(report: Report) -> None:
     results.print(forecast_table(forecasts | {"home": report.home, "full": report.full}, report.window_days))
     moves = report.moves
     click.echo(
-        f"\nCopies to make: {moves.copies_added:,} ({moves.bytes_added / 1e6:,.2f} MB, ${report.moving_usd:,.2f}). "
+        f"\nCopies to make: {moves.copies_added:,} ({moves.bytes_added / 1e6:,.2f} MB, "
+        f"${report.moving_usd:,.2f}). "
         f"To drop: {moves.copies_dropped:,} ({moves.bytes_dropped / 1e6:,.2f} MB)."
     )
     if report.unmet_slo_count:

@@ -98,6 +98,6 @@ def test_traffic_is_weighted_and_recent(monkeypatch):
         ]
     )
     here = meter.recent(0)
-    assert (here.read_mean_ms, here.read_p99_ms, here.write_mean_ms) == (52, 202, 400)
+    assert (here.read_mean_ms, here.read_p99_ms, here.reads_per_s / here.writes_per_s) == (52, 202, 4)
     assert here.local_share == here.slo_met == 0.75
     assert meter.recent(1).read_mean_ms is None

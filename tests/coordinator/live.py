@@ -1,0 +1,64 @@
+"""Helpers for the tests that run against a cluster."""
+
+import json
+import ssl
+import time
+from contextlib import closing
+from http.client import HTTPConnection, HTTPSConnection
+
+from click.testing import CliRunner
+
+from geolayer_cli.main import cli
+
+
+def command(cluster, name, *options):
+    """Run a command in this process, and return what it prints. Errors are raised."""
+    result = CliRunner().invoke(
+        cli, [name, "--dir", str(cluster.folder), *map(str, options)], catch_exceptions=False
+    )
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def ask(cluster, name, *options):
+    return json.loads(command(cluster, name, *options, "--json"))
+
+
+def eventually(check, seconds=90):
+    deadline_s = time.monotonic() + seconds
+    while not (outcome := check()):
+        assert time.monotonic() < deadline_s, f"still false after {seconds} s"
+        time.sleep(0.2)
+    return outcome
+
+
+def create_documents(cluster, dc, keys):
+    with cluster.target.connect(dc) as db:
+        db.query("CREATE CONSTRAINT IF NOT EXISTS FOR (d:Doc) REQUIRE d.id IS UNIQUE")
+        db.query("UNWIND $keys AS key CREATE (:Doc {id: key, edits: 0})", {"keys": list(keys)})
+    for name in cluster.target.topology.names:
+        eventually(lambda name=name: sees(cluster, name, keys[-1]))
+
+
+def sees(cluster, dc, key):
+    with cluster.target.connect(dc) as db:
+        return db.query("MATCH (d:Doc {id: $key}) RETURN d.id", {"key": key}).rows
+
+
+def read_rounds(db, key, **options):
+    result = db.query("MATCH (d:Doc {id: $key}) RETURN d.id, d.edits", {"key": key}, **options)
+    assert [row[0] for row in result.rows] == [key]
+    return result.stats.wan_rounds
+
+
+def fetch(cluster, path, **headers):
+    """The status and body of one of the dashboard's routes."""
+    address, ca_file = cluster.settings.dashboard_address, cluster.target.ca_file
+    tls = ca_file and ssl.create_default_context(cafile=ca_file)
+    connection = (
+        HTTPSConnection(address, timeout=60, context=tls) if tls else HTTPConnection(address, timeout=60)
+    )
+    with closing(connection):
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
