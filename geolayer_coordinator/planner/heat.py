@@ -61,9 +61,9 @@ class Conductors:
         fed = heat * sources * GAMMA / BETA
         first = sources / max(sources.sum(), 1)
         for step in range(STEPS_MAX):
-            before = heat
-            heat = self.step(heat) + BETA * (fed + first * 0.5 ** (step / SOURCE_HALF_LIFE_STEPS))
-            if np.abs(heat - before).sum() <= TOLERANCE * heat.sum():
+            before, fading = heat, 0.5 ** (step / SOURCE_HALF_LIFE_STEPS)
+            heat = self.step(heat) + BETA * (fed + first * fading)
+            if max(np.abs(heat - before).sum(), BETA * fading) <= TOLERANCE * heat.sum():
                 break
         return heat
 

@@ -116,21 +116,17 @@ def _nearest_allowed(problem: Problem, reads: Requests) -> Masks:
     return masks
 
 
-def explain_unmet(replay: Replay, latency_ms: Floats, strategy: str, capped: bool) -> list[UnmetSlo]:
-    """`capped` says that the strategy tries to meet SLOs and was held back by a cap."""
+def explain_unmet(replay: Replay, latency_ms: Floats, cause: Cause, reason: str) -> list[UnmetSlo]:
+    """The late reads. `cause` and `reason` are for those that residency would let be in time."""
     problem, reads = replay.problem, replay.problem.reads
     late = np.flatnonzero(latency_ms > reads.slo_ms)
     best_ms = replay.run(problem.allowed, late).latency_ms
     unmet = []
     for row, floor_ms in zip(late.tolist(), best_ms.tolist(), strict=True):
         origin, slo_ms = problem.topology.names[reads.origin[row]], float(reads.slo_ms[row])
-        cause: Cause
+        miss = UnmetSlo(row, origin, slo_ms, float(latency_ms[row]), cause, reason)
         if floor_ms > slo_ms:
-            cause = "residency"
-            reason = f"residency rules keep some of its items {floor_ms:.0f} ms from {origin}"
-        elif capped:
-            cause, reason = "cap", "the caps leave no room for the copies that it needs"
-        else:
-            cause, reason = "strategy", f"the strategy {strategy} does not place its items near enough"
-        unmet.append(UnmetSlo(row, origin, slo_ms, float(latency_ms[row]), cause, reason))
+            held_back = f"residency rules keep some of its items {floor_ms:.0f} ms from {origin}"
+            miss = msgspec.structs.replace(miss, cause="residency", reason=held_back)
+        unmet.append(miss)
     return unmet

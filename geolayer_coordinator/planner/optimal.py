@@ -26,6 +26,7 @@ from geolayer_coordinator.planner.serving import transfer_ms
 
 VARIABLES_MAX: Final = 250_000  # of σ
 _GAP_MAX: Final = 1e-3
+_FACTOR_MAX: Final = 1e15  # HiGHS rejects larger ones
 _INFEASIBLE: Final = 2
 
 
@@ -55,6 +56,8 @@ class _Program:
         matrix = csr_array(
             (factor, (row.astype(int), variable.astype(int))), shape=(limits.shape[1], len(cost))
         )
+        if max(np.abs(cost).max(), np.abs(factor).max()) >= _FACTOR_MAX:
+            raise LimitExceeded(f"the solver takes costs and sizes below {_FACTOR_MAX:g}. Use auto.")
         result = milp(
             cost,
             integrality=whole.astype(int),

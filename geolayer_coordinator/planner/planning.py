@@ -13,11 +13,11 @@ from geolayer.layers import LayeredGraph
 from geolayer_coordinator.planner import baselines
 from geolayer_coordinator.planner.adp import place_adp
 from geolayer_coordinator.planner.auto.search import place_auto
-from geolayer_coordinator.planner.limits import Caps, UnmetSlo, explain_unmet, meet_slos
+from geolayer_coordinator.planner.limits import Caps, Cause, UnmetSlo, explain_unmet, meet_slos
 from geolayer_coordinator.planner.optimal import place_optimally
 from geolayer_coordinator.planner.paper import place_like_paper
 from geolayer_coordinator.planner.problem import Masks, Problem
-from geolayer_coordinator.planner.replanning import settle
+from geolayer_coordinator.planner.replanning import Replanning
 from geolayer_coordinator.planner.replay import Replay
 from geolayer_coordinator.planner.scoring import Score, make_replay, score_replay
 from geolayer_coordinator.planner.settings import STRATEGIES, Settings
@@ -61,29 +61,32 @@ def plan(
     settings.check(problem.topology)
     if strategy not in STRATEGIES:
         raise InvalidInput(f"there is no strategy {strategy!r}. Choose from: {', '.join(STRATEGIES)}.")
-    replay = make_replay(problem, settings.routing or ROUTING_BY_STRATEGY[strategy], settings)
+    routing = settings.routing or ROUTING_BY_STRATEGY[strategy]
+    replay = make_replay(problem, routing, settings)
     caps = Caps(replay.costs)
     price = default_latency_price(replay) if settings.latency_price is None else settings.latency_price
-    with open_workers(dask_scheduler) as workers:
-        holders, cost_bound = _run(strategy, replay, caps, price, workers)
-    holders = (holders | problem.homes) & problem.allowed
-    holders = meet_slos(replay, holders, caps) if strategy in _MEET_SLOS else caps.trim(holders)
     current = None if problem.current is None else problem.current | problem.homes
-    if current is not None and strategy not in _FIXED:
-        holders = settle(replay, holders, current, caps, price)
+    with open_workers(dask_scheduler) as workers:
+
+        def place(part: Problem) -> Masks:
+            return _place(strategy, make_replay(part, routing, settings), caps, price, workers)[0]
+
+        holders, cost_bound = _place(strategy, replay, caps, price, workers)
+        if current is not None and strategy not in _FIXED:
+            holders = Replanning(replay, current, caps, price, place).settle(holders)
     outcome = replay.run(holders)
     score = score_replay(replay, holders, outcome)
-    capped = caps.any and strategy in (*_MEET_SLOS, "full")
+    changed = current is None or not np.array_equal(holders, current)
     return Placement(
         strategy,
         holders,
         replay.router.mode,
         replay.router.layers,
         score,
-        explain_unmet(replay, outcome.latency_ms, strategy, capped),
+        explain_unmet(replay, outcome.latency_ms, *_usual_cause(strategy, caps, changed)),
         _notes(settings, caps, score),
         price,
-        current is None or not np.array_equal(holders, current),
+        changed,
         cost_bound,
     )
 
@@ -98,6 +101,14 @@ def default_latency_price(replay: Replay) -> float:
     keeping = sum(replay.costs.keeping(dc) @ (problem.items.home != dc) for dc in range(problem.dcs))
     waiting_ms = home.mean_ms * home.reads
     return float(_PRICE_SHARE * min(home.total, 2 * keeping) / waiting_ms) if waiting_ms else 0.0
+
+
+def _place(
+    strategy: str, replay: Replay, caps: Caps, price: float, workers: Workers
+) -> tuple[Masks, float | None]:
+    holders, cost_bound = _run(strategy, replay, caps, price, workers)
+    holders = (holders | replay.problem.homes) & replay.problem.allowed
+    return meet_slos(replay, holders, caps) if strategy in _MEET_SLOS else caps.trim(holders), cost_bound
 
 
 def _run(
@@ -122,6 +133,15 @@ def _run(
         case "dcd":
             return baselines.place_dcd(costs), None
     return problem.homes, None
+
+
+def _usual_cause(strategy: str, caps: Caps, changed: bool) -> tuple[Cause, str]:
+    """Why a read that residency does not hold back is late."""
+    if caps.any and strategy in (*_MEET_SLOS, "full"):
+        return "cap", "the caps leave no room for the copies that it needs"
+    if strategy in _MEET_SLOS and not changed:
+        return "strategy", "too few reads are late to justify a change of placement"
+    return "strategy", f"the strategy {strategy} does not place its items near enough"
 
 
 def _notes(settings: Settings, caps: Caps, score: Score) -> list[str]:

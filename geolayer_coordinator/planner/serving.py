@@ -41,10 +41,10 @@ def transfer_ms(size_bytes: Floats | Ints, mbps: Floats | float) -> Floats:
 
 
 def nearest_rank(masks: Masks, dcs_by_rtt: Ints) -> Ints:
-    """For each mask, the position in `dcs_by_rtt` of its first holder, or one past the end."""
-    rank = np.zeros(len(masks), np.int8)
-    for within in np.bitwise_or.accumulate(bit(dcs_by_rtt)):
-        rank += (masks & within) == 0
+    """For each mask, the position of its first holder in `dcs_by_rtt`, or in each row of that."""
+    rank = np.zeros((*dcs_by_rtt.shape[:-1], len(masks)), np.int8)
+    for within in np.bitwise_or.accumulate(bit(dcs_by_rtt.T)):
+        rank += (masks & within[..., None]) == 0
     return rank
 
 

@@ -11,7 +11,8 @@ from geolayer.errors import InvalidInput, Unavailable
 
 T = TypeVar("T")
 
-_WAIT_S: Final = 20
+_CONNECT_WAIT_S: Final = 20
+_WORKER_WAIT_S: Final = 20
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,12 @@ def open_workers(dask_scheduler: str) -> Iterator[Workers]:
     except ImportError:
         raise InvalidInput("planning on Dask needs an extra: pip install 'geolayer[dask]'.") from None
     try:
-        client = Client(dask_scheduler, timeout=_WAIT_S, set_as_default=False)
+        client = Client(dask_scheduler, timeout=_CONNECT_WAIT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise Unavailable(f"no Dask scheduler answers at {dask_scheduler}: {error}.") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_WAIT_S)
+            client.wait_for_workers(1, timeout=_WORKER_WAIT_S)
         except TimeoutError:
             raise Unavailable(f"the Dask scheduler at {dask_scheduler} has no workers. Start one.") from None
         yield Workers(client)

@@ -75,7 +75,7 @@ class Objective:
         """[origin, pool, level]: `by_read`, counted for each draw from the pool."""
         draws, origin = self.demand.draws, self.demand.reads.origin
         rows = (np.flatnonzero(origin == dc) for dc in range(self.demand.dcs))
-        return DRAW_OVERLAP * np.array([draws[own].T @ by_read[own] for own in rows])
+        return np.array([DRAW_OVERLAP * (draws[own].T @ by_read[own]) for own in rows])
 
     @cached_property
     def promised_level(self) -> Ints:
@@ -93,7 +93,7 @@ class Objective:
             masks, which = np.arange(1 << dcs, dtype=np.uint64), holders.astype(np.intp)
         else:
             masks, which = np.unique(holders, return_inverse=True)
-        return np.array([nearest_rank(masks, order)[which] for order in self.by_rtt])
+        return nearest_rank(masks, self.by_rtt).take(which, axis=1)
 
     @cached_property
     def _entry_cell(self) -> Ints:

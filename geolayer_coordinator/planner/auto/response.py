@@ -36,12 +36,10 @@ def best_response(objective: Objective, holders: Masks, dc: int, byte_price: flo
     step_worth, step_of, follows = _steps(objective, row[in_doubt], level[in_doubt], own_level)
 
     members = np.flatnonzero(loss)
-    arcs = (
-        (units + step_of, unit[in_doubt], np.full(len(step_of), np.inf)),
-        (units + follows - 1, units + follows, np.full(len(follows), np.inf)),
-        (demand.bundles + demand.pool[members], members, loss[members]),
-    )
-    chosen = best_closure(np.concatenate([worth, step_worth]), *map(np.concatenate, zip(*arcs, strict=True)))
+    tail = np.concatenate([units + step_of, units + follows - 1, demand.bundles + demand.pool[members]])
+    head = np.concatenate([unit[in_doubt], units + follows, members])
+    penalty = np.concatenate([np.full(len(step_of) + len(follows), np.inf), loss[members]])
+    chosen = best_closure(np.concatenate([worth, step_worth]), tail, head, penalty)
     others |= bit(dc) * chosen[:units]
     return others
 

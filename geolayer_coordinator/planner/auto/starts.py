@@ -72,18 +72,20 @@ def promising_hubs(objective: Objective) -> list[Hubs]:
     opening, serving = _facility_costs(objective)
     dcs = objective.demand.dcs
 
-    def cost(hubs: Hubs) -> tuple[float, list[int]]:
-        members = sorted(hubs)
-        return float(opening[members].sum() + serving[:, [*members, dcs]].min(axis=1).sum()), members
+    def cost(hubs: Hubs) -> float:
+        return float(opening[sorted(hubs)].sum() + serving[:, [*hubs, dcs]].min(axis=1).sum())
+
+    def with_best_added(hubs: Hubs) -> Hubs:
+        now = serving[:, [*hubs, dcs]].min(axis=1, keepdims=True)
+        total = opening + np.minimum(now, serving[:, :dcs]).sum(axis=0)
+        total[list(hubs)] = np.inf
+        return hubs | {int(total.argmin())}
 
     found: list[Hubs] = [frozenset()]
-    while len(hubs := found[-1]) < dcs:
-        hubs = min((hubs | {dc} for dc in range(dcs) if dc not in hubs), key=cost)
-        while True:
-            swaps = [hubs - {out} | {dc} for out in hubs for dc in range(dcs) if dc not in hubs]
-            if (best := min([hubs, *swaps], key=cost)) == hubs:
-                break
-            hubs = best
+    while len(found[-1]) < dcs:
+        hubs = with_best_added(found[-1])
+        while cost(swapped := min((with_best_added(hubs - {out}) for out in hubs), key=cost)) < cost(hubs):
+            hubs = swapped
         found.append(hubs)
     return sorted(found, key=cost)
 
