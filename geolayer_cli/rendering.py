@@ -85,9 +85,8 @@ def cypher_text(value: Value) -> str:
 
 
 def _described(labels: tuple[str, ...], properties: dict[str, Value]) -> str:
-    return " ".join(
-        filter(None, ("".join(f":{label}" for label in labels), properties and cypher_text(properties)))
-    )
+    named = "".join(f":{label}" for label in labels)
+    return f"{named} {cypher_text(properties)}".lstrip() if properties else named
 
 
 def _csv_cell(value: Value) -> str:

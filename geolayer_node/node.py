@@ -37,13 +37,14 @@ from geolayer_node.settings import Settings
 from geolayer_node.statistics import Census
 from geolayer_node.storage import garbage
 from geolayer_node.storage.log import Log
-from geolayer_node.storage.rocks import Rocks
+from geolayer_node.storage.rocks import ROCKS_FOLDER, Rocks
 from geolayer_node.storage.store import Store
 from geolayer_node.tables import Tables
 from geolayer_node.transactions.commits import Commits
 from geolayer_node.transactions.id_pool import IdPool
 from geolayer_node.transactions.runner import Outcome, Runner
 from geolayer_node.transactions.transaction import Transaction
+from geolayer_node.upkeep import backup, verification
 from geolayer_wan.probes import serve_probes
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ class Node:
         self._tasks: list[threading.Thread] = []
         self._bind(topology)  # first, so that a taken port leaves no data folder behind
 
-        self.disk = Rocks(folder / "rocksdb", self._fail)
+        self.disk = Rocks(folder / ROCKS_FOLDER, self._fail)
         self.store = store = Store(self.disk, topology.names, self.shard, settings.cache_bytes // 2)
         self.log = Log(store, settings.log_bytes)
         self.clock = Clock(store)
@@ -112,7 +113,7 @@ class Node:
         for part in (self.commits, self.ids, self.streams):
             part.serve(self.peer_server)
         self.peer_server.serve(FETCH, self._serve_fetch)
-        for service in (control_service, loading, analytics):
+        for service in (control_service, loading, analytics, backup, verification):
             service.serve(self)
         settings, by_name = self.settings, {remote.dc: remote for remote in self.peers.values()}
         serve_probes(

@@ -1,4 +1,4 @@
-"""The schema, as a record that every shard has and one transaction changes in all."""
+"""The schema, which every shard has a record of, and the index entries that it calls for."""
 
 from __future__ import annotations
 
@@ -6,8 +6,12 @@ from functools import lru_cache
 
 import msgspec
 
-from geolayer.items import root_of
+from geolayer.items import CLAIMS, MEMBERS, claims_facet, index_facet, root_of, shard_of
+from geolayer.values import Value
 from geolayer_node.graph import Record, Schema
+from geolayer_node.key_hash import key_hash, owner_of
+
+Entry = tuple[int, str, int, int]  # root, facet, key, id
 
 _NO_SCHEMA = Schema()
 
@@ -23,6 +27,32 @@ def schema_from_record(record: Record | None) -> Schema:
 
 def schema_to_record(schema: Schema) -> Record:
     return Record((), {"schema": msgspec.json.encode(schema).decode()})
+
+
+@lru_cache(8)
+def index_facets(schema: Schema) -> dict[str, tuple[str, str]]:
+    """The label and key behind each index's facet."""
+    facets = {index_facet(*pair): pair for pair in schema.indexes}
+    return facets | {claims_facet(*pair): pair for pair in schema.unique_keys}
+
+
+def index_entry(facet: str, dc_count: int, vertex: int, value: Value) -> Entry:
+    hashed = key_hash(value)
+    shard = owner_of(hashed, dc_count) if facet[0] == CLAIMS else shard_of(vertex)
+    return root_of(shard), facet, hashed, vertex
+
+
+def root_entries(schema: Schema, dc_count: int, vertex: int, record: Record | None) -> dict[Entry, Value]:
+    """The entries of roots' lists that must point to a vertex with this record, and the values indexed."""
+    if record is None:
+        return {}
+    entries = {
+        (root_of(shard_of(vertex)), MEMBERS + label, vertex, 0): None for label in ("", *record.labels)
+    }
+    for facet, (label, key) in index_facets(schema).items():
+        if label in record.labels and (value := record.properties.get(key)) is not None:
+            entries[index_entry(facet, dc_count, vertex, value)] = value
+    return entries
 
 
 @lru_cache(8)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import grpc
 
@@ -34,6 +35,7 @@ from geolayer.wire import read_value
 
 if TYPE_CHECKING:
     from geolayer.analysis import Analysis, Progress
+    from geolayer.bulk.report import LoadReport
 
 
 def connect(
@@ -187,7 +189,35 @@ class Client:
         from geolayer.analysis import job_of, run_analysis
 
         with Remote(self._session.endpoints[0].address, self._session.credentials) as node:
-            return run_analysis(node, job_of(algorithm, **options), on_progress, timeout)
+            analysis = run_analysis(node, job_of(algorithm, **options), on_progress, timeout)
+        self._session.advance(analysis.summary.bookmark)
+        return analysis
+
+    def load(
+        self,
+        graph: Any,
+        *,
+        label: str = "Vertex",
+        edge_type: str = "EDGE",
+        undirected: bool = False,
+        homes: Literal["auto", "partition", "hash"] = "auto",
+        home_by: str = "",
+        dc_by_value: Mapping[str, str] | None = None,
+    ) -> LoadReport:
+        """Load a NetworkX graph, all or nothing. docs/import.md explains the options."""
+        from geolayer.bulk.from_networkx import networkx_source
+        from geolayer.bulk.homes import HomeOptions
+        from geolayer.bulk.loader import run_load
+
+        options = HomeOptions(homes, home_by, dict(dc_by_value or {}))
+        with ExitStack() as stack:
+            nodes = [
+                stack.enter_context(Remote(each.address, self._session.credentials, each.dc))
+                for each in self._session.nodes_by_shard
+            ]
+            return run_load(
+                networkx_source(graph, label, edge_type), nodes, homes=options, undirected=undirected
+            )
 
     def close(self) -> None:
         stubs, self._stubs = self._stubs or {}, None

@@ -62,6 +62,7 @@ class Session:
     def __init__(self, address: str, credentials: Credentials, bookmark: str | None, failover: bool) -> None:
         self.credentials, self.metadata = credentials, metadata_of(credentials)
         self.endpoints = [Endpoint("", address)]  # nearest first
+        self.nodes_by_shard: list[Endpoint] = []
         self._failover = failover
         self._lock = threading.Lock()
         self.bookmark = ""
@@ -71,11 +72,12 @@ class Session:
         own, *others = described.nodes
         dialled = self.endpoints[0].address
         is_inside = dialled == own.address
-        self.endpoints = [Endpoint(own.dc, dialled)]
-        for node in others if self._failover else ():
-            self.endpoints.append(
-                Endpoint(node.dc, node.address if is_inside else node.published_address or node.address)
-            )
+        by_shard = {own.position: Endpoint(own.dc, dialled)}
+        for node in others:
+            address = node.address if is_inside else node.published_address or node.address
+            by_shard[node.position] = Endpoint(node.dc, address)
+        self.endpoints = list(by_shard.values())[: None if self._failover else 1]
+        self.nodes_by_shard = [by_shard[shard] for shard in sorted(by_shard)]
 
     def advance(self, bookmark: str) -> None:
         bookmark_ts(bookmark)
@@ -89,9 +91,9 @@ class Session:
             raise InvalidInput(
                 f"{consistency!r} is not a consistency level. Choose from: {', '.join(_LEVELS)}."
             )
-        if bookmark:
-            self.advance(bookmark)
-        return pb.Options(consistency=_LEVELS[consistency], bookmark=self.bookmark, slo_ms=slo_ms or 0)
+        bookmark_ts(bookmark or "")
+        latest = max(self.bookmark, bookmark or "")  # the session adopts it only once a node has accepted it
+        return pb.Options(consistency=_LEVELS[consistency], bookmark=latest, slo_ms=slo_ms or 0)
 
 
 class Attempts:

@@ -1055,20 +1055,24 @@ class DescribeReply(_message.Message):
         DC_FIELD_NUMBER: _builtins.int
         ADDRESS_FIELD_NUMBER: _builtins.int
         PUBLISHED_ADDRESS_FIELD_NUMBER: _builtins.int
+        POSITION_FIELD_NUMBER: _builtins.int
         dc: _builtins.str
         address: _builtins.str
         published_address: _builtins.str
         """Where clients outside the cluster's network find it, if that differs."""
+        position: _builtins.int
+        """Its place in the topology, from 0."""
         def __init__(
             self,
             *,
             dc: _builtins.str = ...,
             address: _builtins.str = ...,
             published_address: _builtins.str = ...,
+            position: _builtins.int = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "dc", b"dc", "published_address", b"published_address"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "dc", b"dc", "position", b"position", "published_address", b"published_address"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -94,7 +94,9 @@ class GraphService:
         topology, reply = self._node.topology, pb.DescribeReply()
         for shard in topology.rtt_ms[self._node.shard].argsort(kind="stable").tolist():
             dc = topology.dcs[shard]
-            reply.nodes.add(dc=dc.name, address=dc.address, published_address=dc.published_address)
+            reply.nodes.add(
+                dc=dc.name, address=dc.address, published_address=dc.published_address, position=shard
+            )
         return reply
 
     @contextmanager

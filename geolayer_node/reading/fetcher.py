@@ -38,6 +38,7 @@ class Fetcher:
         self._node, self._snapshot, self._budget, self._usage = node, snapshot, budget, usage
         self._slo_ms = slo_ms or None
         self._routes = node.tables.routes
+        self._lost_but_copied: set[int] = set()
         self.latest_commit_ts = 0
         self.may_rewind = True  # until rows have been sent
 
@@ -90,7 +91,8 @@ class Fetcher:
         reachable = np.uint64(sum(1 << dc for dc in peers if peers.reachable(dc)))
         home_is_up = _bits(homes) & reachable != 0
         if not home_is_up.all():
-            self._rewind_if_useful(np.unique(homes[~home_is_up & (masks != _bits(homes))]).tolist())
+            self._lost_but_copied.update(homes[~home_is_up & (masks != _bits(homes))].tolist())
+            self._rewind_if_useful(self._lost_but_copied.intersection(homes[~home_is_up].tolist()), is_first)
         masks = masks & reachable
         # A copy that failed to serve suggests that the others would too, so the second try is the home.
         to_home = (masks == 0) | (home_is_up & (not is_first))
@@ -99,12 +101,18 @@ class Fetcher:
         servers = route(routes.mode, routes.topology, routes.layers, self._node.shard, masks, self._slo_ms)
         return np.split(servers.astype(np.int64), np.cumsum([len(want.vertices) for want in wants])[:-1])
 
-    def _rewind_if_useful(self, lost_homes: list[int]) -> None:
+    def _rewind_if_useful(self, lost_homes: set[int], is_first: bool) -> None:
+        """Go back to when lost homes were last heard; and a little further, if a copy still falls short."""
         if not (lost_homes and self.may_rewind):
             return
-        heard_ts = min(map(self._node.streams.watermark_ts, lost_homes))
+        streams = self._node.streams
+        heard_ts = min(map(streams.watermark_ts, lost_homes))
         ts = max(heard_ts - _REWIND_SLACK_US, self._snapshot.earliest_ts, self._node.oldest_readable_ts())
-        if ts <= heard_ts < self._snapshot.ts:
+        if ts > heard_ts:
+            return
+        if self._snapshot.ts > heard_ts:
+            raise Rewind(max(ts, min(heard_ts, streams.latest_commit_ts())))
+        if self._snapshot.ts > ts and not is_first:
             raise Rewind(ts)
 
 

@@ -18,6 +18,7 @@ import rocksdict
 from geolayer.errors import StorageError
 from geolayer_node.storage.disk import Batch
 
+ROCKS_FOLDER: Final = "rocksdb"  # inside a node's data folder
 BLOCK_CACHE_BYTES: Final = 32 << 20
 WRITE_BUFFER_BYTES: Final = 32 << 20
 

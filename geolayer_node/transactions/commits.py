@@ -111,7 +111,7 @@ class Commits:
                 asked.add_done_callback(self._note_verdict)
 
     def _prepare(self, proposal: Proposal, budget: Budget, wait_for_older_s: float) -> Vote:
-        if proposal.changes:
+        if proposal.changes or proposal.assignments:
             self._check_space()
         started_s = time.monotonic()
         with self._released:

@@ -30,6 +30,14 @@ class ProbeRead(msgspec.Struct, frozen=True, array_like=True):
     ids: list[int]
 
 
+class Assignment(msgspec.Struct, frozen=True, array_like=True):
+    """Sets a property of vertices that were not read, so that it conflicts with nothing that came before."""
+
+    key: str
+    vertices: Ids
+    packed_values: bytes  # a list; None removes the property
+
+
 class Receipt(msgspec.Struct, frozen=True, array_like=True):
     """Written with a transaction, so that its request id cannot be applied again."""
 
@@ -49,6 +57,7 @@ class Proposal(msgspec.Struct, array_like=True):
     probes: list[ProbeRead] = []
     changes: list[Change] = []
     receipt: Receipt | None = None
+    assignments: list[Assignment] = []  # the home turns them into changes
 
 
 class Vote(msgspec.Struct, frozen=True, array_like=True):

@@ -12,6 +12,7 @@ import msgspec
 from geolayer.items import CLAIMS, RECORD
 from geolayer.packing import pack, unpack
 from geolayer_node.clock import Clock
+from geolayer_node.graph import Record
 from geolayer_node.storage import keys
 from geolayer_node.storage.changes import Change, ListChange, RecordChange
 from geolayer_node.storage.disk import Batch
@@ -20,7 +21,7 @@ from geolayer_node.storage.log import Log
 from geolayer_node.storage.records import LATEST_TS, NEVER_EXISTED, pack_record
 from geolayer_node.storage.store import Store
 from geolayer_node.transactions.footprint import Footprint
-from geolayer_node.transactions.messages import ABORTED, Decision, Proposal, Read, Receipt, Vote
+from geolayer_node.transactions.messages import ABORTED, Assignment, Decision, Proposal, Read, Receipt, Vote
 
 _ABORTS_REMEMBERED: Final = 256
 _RECEIPTS_EXPIRED_AT_ONCE: Final = 10_000
@@ -51,8 +52,9 @@ class Participant:
             return Vote("yes", known.ts)
         if proposal.transaction in self._aborted:
             return Vote("stale")
-        new_facets = self._new_facets(proposal.changes)
-        proposal = msgspec.structs.replace(proposal, changes=proposal.changes + (new_facets or []))
+        changes = proposal.changes + self._assigned(proposal.assignments)
+        new_facets = self._new_facets(changes)
+        proposal = msgspec.structs.replace(proposal, changes=changes + (new_facets or []), assignments=[])
         footprint = Footprint.of(proposal)
         if busy := self._blocker(proposal, footprint):
             return busy
@@ -87,7 +89,8 @@ class Participant:
             self._clock.observe(decision.commit_ts)
             changes = proposal.changes
             if proposal.receipt:
-                _put_receipt(batch, msgspec.structs.replace(proposal.receipt, ts=decision.commit_ts))
+                receipt = msgspec.structs.replace(proposal.receipt, ts=decision.commit_ts)
+                batch.values.update(receipt_pairs(receipt))
         if changes or batch.values:
             self._log.commit(batch, decision.commit_ts, changes)
         prepared.applied = True
@@ -132,6 +135,19 @@ class Participant:
             blocking_gateway=oldest.gateway,
             blocker_is_older=_seniority(oldest) < _seniority(proposal),
         )
+
+    def _assigned(self, assignments: list[Assignment]) -> list[Change]:
+        changed: dict[int, Record] = {}
+        for assignment in assignments:
+            vertices = assignment.vertices.tolist()
+            found = self._store.records(vertices, LATEST_TS)
+            for vertex, value in zip(vertices, unpack(assignment.packed_values, list), strict=True):
+                if record := changed.get(vertex) or found.get(vertex, NEVER_EXISTED).record:
+                    properties = record.properties | {assignment.key: value}
+                    if value is None:
+                        del properties[assignment.key]
+                    changed[vertex] = Record(record.labels, properties, record.facets)
+        return [RecordChange(vertex, pack_record(record)) for vertex, record in changed.items()]
 
     def _new_facets(self, changes: list[Change]) -> list[Change] | None:
         """Record changes that name the lists about to be started. None if a list's vertex is gone."""
@@ -183,7 +199,7 @@ def _seniority(proposal: Proposal) -> tuple[int, str]:
     return proposal.first_tried_ts, proposal.transaction
 
 
-def _put_receipt(batch: Batch, receipt: Receipt) -> None:
+def receipt_pairs(receipt: Receipt) -> list[tuple[bytes, bytes]]:
     request_id = receipt.request_id.encode()
-    batch.put(keys.RECEIPT + request_id, pack(receipt))
-    batch.put(keys.RECEIPT_EXPIRY + keys.number(receipt.ts) + request_id, b"")
+    expiry = keys.RECEIPT_EXPIRY + keys.number(receipt.ts) + request_id
+    return [(keys.RECEIPT + request_id, pack(receipt)), (expiry, b"")]

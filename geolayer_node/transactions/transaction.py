@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import TYPE_CHECKING, Final
 
 import numpy as np
@@ -14,24 +13,28 @@ from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
 from geolayer.items import (
     CLAIMS,
     IN,
-    MEMBERS,
     OUT,
+    SHARD_SHIFT,
     Ids,
-    claims_facet,
-    index_facet,
     kind_of_label,
-    root_of,
     shard_of,
 )
+from geolayer.packing import pack, packable
 from geolayer.values import Properties, Value
 from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Hop, Record, Schema
-from geolayer_node.key_hash import key_hash, owner_of
 from geolayer_node.reading.item_graph import ItemGraph
 from geolayer_node.reading.reader import Reader
-from geolayer_node.schema import schema_to_record, schema_vertex
+from geolayer_node.schema import (
+    Entry,
+    index_entry,
+    index_facets,
+    root_entries,
+    schema_to_record,
+    schema_vertex,
+)
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.records import pack_properties
-from geolayer_node.transactions.messages import ProbeRead, Proposal, Read
+from geolayer_node.transactions.messages import Assignment, ProbeRead, Proposal, Read
 from geolayer_node.transactions.overlay import Overlay
 
 if TYPE_CHECKING:
@@ -41,14 +44,13 @@ NAME_CHARACTERS_MAX: Final = 255
 PROPERTIES_BYTES_MAX: Final = 1 << 20
 _BYTES_PER_WRITE: Final = 600
 
-Entry = tuple[int, str, int, int]  # root, facet, key, id
-
 
 class Transaction(ItemGraph):
     def __init__(self, node: Node, reader: Reader, budget: Budget) -> None:
         self.reader, self._overlay = reader, Overlay(reader)
         super().__init__(node, self._overlay, budget)
         self._deleted_edges: set[int] = set()
+        self._assignments: list[tuple[int, Assignment]] = []
         self._facets_of_deleted: dict[int, tuple[str, ...]] = {}
         self.claimed_values: dict[tuple[str, int], Value] = {}  # by facet and hash, for error messages
         self.schema()  # always read, so that no write slips past an index that is being built
@@ -102,7 +104,7 @@ class Transaction(ItemGraph):
             return
         for shard in range(len(self._roots)):
             self._overlay.written[schema_vertex(shard)] = schema_to_record(schema)
-        old, new = _indexed(before), _indexed(schema)
+        old, new = index_facets(before), index_facets(schema)
         for facet in old.keys() - new.keys():
             (lists,) = self._overlay.lists(self._roots, [facet], NOTHING_AHEAD)
             for root, entries in lists.items():
@@ -116,6 +118,19 @@ class Transaction(ItemGraph):
     def add_entries(self, root: int, facet: str, keys: Ids, ids: Ids) -> None:
         """Add many entries to a root's list, as a load does. This transaction's reads do not see them."""
         self._overlay.edit(root, facet).bulk.append((keys, ids))
+
+    def assign(self, key: str, vertices: Ids, values: Sequence[Value]) -> None:
+        """Set one property at the homes, on those of `vertices` that exist at commit. None removes it.
+
+        This transaction must not otherwise change these vertices, and its reads do not see the values.
+        """
+        if any(key == indexed for _, indexed in index_facets(self.schema()).values()):
+            raise InvalidInput(f"the property {key} is indexed, so it cannot be set in bulk. Choose another.")
+        homes = vertices >> SHARD_SHIFT
+        for shard in np.unique(homes).tolist():
+            own = np.flatnonzero(homes == shard)
+            packed = pack(packable([values[position] for position in own.tolist()]))
+            self._assignments.append((shard, Assignment(key, vertices[own], packed)))
 
     def system_record(self, vertex: int) -> Record | None:
         """The record of a pseudo-vertex of the root's kind, which no query can reach."""
@@ -152,6 +167,8 @@ class Transaction(ItemGraph):
                 proposals[shard_of(root)].probes.append(ProbeRead(root, facet, key, ids))
         for change in self._overlay.changes() if with_changes else ():
             proposals[shard_of(change.vertex)].changes.append(change)
+        for shard, assignment in self._assignments if with_changes else ():
+            proposals[shard].assignments.append(assignment)
         return proposals
 
     def _record(self, vertex: int) -> Record | None:
@@ -164,27 +181,17 @@ class Transaction(ItemGraph):
             self._pack(after.properties)
         self._overlay.written[vertex] = after
         old, new = self._entries(vertex, before), self._entries(vertex, after)
-        for root, facet, key, entry_id in old - new:
+        for root, facet, key, entry_id in old.keys() - new.keys():
             self._overlay.edit(root, facet).remove(key, entry_id)
-        for root, facet, key, entry_id in new - old:
+        for root, facet, key, entry_id in new.keys() - old.keys():
             self._overlay.edit(root, facet).add(key, entry_id)
 
-    def _entries(self, vertex: int, record: Record | None) -> set[Entry]:
-        """The entries of roots' lists that point to a vertex with this record."""
-        if record is None:
-            return set()
-        entries = {(root_of(shard_of(vertex)), MEMBERS + label, vertex, 0) for label in ("", *record.labels)}
-        for facet, (label, key) in _indexed(self.schema()).items():
-            if label in record.labels and (value := record.properties.get(key)) is not None:
-                entries.add(self._index_entry(facet, vertex, value))
+    def _entries(self, vertex: int, record: Record | None) -> dict[Entry, Value]:
+        entries = root_entries(self.schema(), len(self._roots), vertex, record)
+        self.claimed_values |= {
+            (facet, key): value for (_, facet, key, _), value in entries.items() if facet[0] == CLAIMS
+        }
         return entries
-
-    def _index_entry(self, facet: str, vertex: int, value: Value) -> Entry:
-        hashed = key_hash(value)
-        if facet[0] != CLAIMS:
-            return root_of(shard_of(vertex)), facet, hashed, vertex
-        self.claimed_values[facet, hashed] = value
-        return self._roots[owner_of(hashed, len(self._roots))], facet, hashed, vertex
 
     def _build_index(self, facet: str, label: str, key: str) -> None:
         _check_name(label, "a label")
@@ -193,7 +200,8 @@ class Transaction(ItemGraph):
         self._budget.charge(len(vertices) * _BYTES_PER_WRITE)
         for vertex, value in zip(vertices.tolist(), self.column(vertices, key).tolist(), strict=True):
             if value is not None:
-                root, _, hashed, _ = self._index_entry(facet, vertex, value)
+                root, _, hashed, _ = index_entry(facet, len(self._roots), vertex, value)
+                self.claimed_values[facet, hashed] = value
                 self._overlay.edit(root, facet).add(hashed, vertex)
 
     def _add_edge(self, edge: int, source: int, edge_type: str, target: int, properties: Properties) -> None:
@@ -217,13 +225,6 @@ class Transaction(ItemGraph):
             )
         self._budget.charge(_BYTES_PER_WRITE + len(packed))
         return packed
-
-
-@lru_cache(8)
-def _indexed(schema: Schema) -> dict[str, tuple[str, str]]:
-    """The label and key behind each index facet."""
-    facets = {index_facet(*pair): pair for pair in schema.indexes}
-    return facets | {claims_facet(*pair): pair for pair in schema.unique_keys}
 
 
 def _check_name(name: str, what: str) -> None:

@@ -1,0 +1,1 @@
+"""A node's part in backing up, restoring and verifying the cluster."""

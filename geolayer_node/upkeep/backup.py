@@ -1,0 +1,94 @@
+"""Streams a home's data as it was at one time, and builds a data folder from such a stream."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Final
+
+from geolayer.control import Timestamp
+from geolayer.items import OUT, RECORD, ROOT_KIND, kind_of
+from geolayer.packing import unpack
+from geolayer.server import Call
+from geolayer_node.graph import Record
+from geolayer_node.schema import schema_vertex
+from geolayer_node.storage import keys
+from geolayer_node.storage.ids import COUNTER_PREFIX
+from geolayer_node.storage.lists import encode_list
+from geolayer_node.storage.records import BEGINNING_TS, encode_version, pack_record
+from geolayer_node.storage.rocks import ROCKS_FOLDER, Rocks
+from geolayer_node.storage.store import FORMAT_VERSION, Store
+from geolayer_node.transactions.messages import Receipt
+from geolayer_node.transactions.participant import receipt_pairs
+from geolayer_node.upkeep.messages import BACKUP, MOMENT, BackupPart, Moment
+from geolayer_node.upkeep.walk import Stretch, walk_home
+
+if TYPE_CHECKING:
+    from geolayer_node.node import Node
+
+Pair = tuple[bytes, bytes]
+PART_BYTES: Final = 2 << 20
+
+
+def serve(node: Node) -> None:
+    node.client_server.serve(MOMENT, lambda *_: Moment(node.snapshot_ts(), FORMAT_VERSION, node.policy))
+    node.client_server.serve_stream(BACKUP, lambda request, call: _backup(node, request, call))
+
+
+def restore(parts: Iterable[BackupPart], folder: Path, dcs: Sequence[str], shard: int, ts: int) -> None:
+    """`folder` becomes a node's data folder once all parts are in it, and not before."""
+    scratch = folder / f"{ROCKS_FOLDER}.restoring"
+    shutil.rmtree(scratch, ignore_errors=True)
+    disk = Rocks(scratch)
+    try:
+        store = Store(disk, dcs, shard)
+        for part in parts:
+            batch = store.batch()
+            batch.values.update(part.pairs)
+            store.write(batch)
+        store.save_meta(clock_ceiling_ts=ts)
+    except BaseException:
+        disk.close()
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    disk.close()
+    scratch.rename(folder / ROCKS_FOLDER)
+
+
+def _backup(node: Node, request: Timestamp, call: Call) -> Iterator[BackupPart]:
+    view, schema = node.local_view(request.ts, call.budget), schema_vertex(node.shard)
+    for prepared in view.undecided:  # their receipts belong in the backup if their changes do
+        node.commits.await_decided(prepared, call.budget)
+    yield from _in_parts(_record_pairs({schema: view.records([schema])[schema].record}))
+    for stretch in walk_home(view, node.shard, call.budget):
+        yield from _in_parts(_pairs(stretch))
+        vertices = sum(kind_of(vertex) != ROOT_KIND for vertex in stretch.records)
+        yield BackupPart([], vertices, sum(each.size for _, facet, each in stretch.lists if facet[0] == OUT))
+    yield from _in_parts(node.disk.scan(*keys.with_prefix(keys.meta(COUNTER_PREFIX))))
+    receipts = (unpack(value, Receipt) for _, value in node.disk.scan(*keys.with_prefix(keys.RECEIPT)))
+    yield from _in_parts(pair for each in receipts if each.ts <= request.ts for pair in receipt_pairs(each))
+
+
+def _pairs(stretch: Stretch) -> Iterator[Pair]:
+    yield from _record_pairs(stretch.records)
+    for vertex, facet, entries in stretch.lists:
+        yield from encode_list(vertex, facet, entries.keys, entries.ids, entries.properties)
+
+
+def _record_pairs(records: dict[int, Record | None]) -> Iterator[Pair]:
+    for vertex, record in records.items():
+        if record is not None:
+            yield keys.head(vertex, RECORD), encode_version(BEGINNING_TS, pack_record(record))
+
+
+def _in_parts(pairs: Iterable[Pair]) -> Iterator[BackupPart]:
+    part, size_bytes = BackupPart([]), 0
+    for key, value in pairs:
+        part.pairs.append((key, value))
+        size_bytes += len(key) + len(value)
+        if size_bytes >= PART_BYTES:
+            yield part
+            part, size_bytes = BackupPart([]), 0
+    if part.pairs:
+        yield part

@@ -1,0 +1,140 @@
+"""Copies: catching up, residency, deletion, and reading while a DC is down."""
+
+import shutil
+
+import pytest
+
+import geolayer
+from geolayer import Key, Put, PutEdge
+from geolayer.items import shard_of
+from geolayer.placement import ItemSet
+from geolayer.policy import HomeRule, Policy, Residency
+from geolayer_cli.commands.verify import verify_cluster
+from geolayer_node.storage import garbage, keys
+from geolayer_node.storage.records import LATEST_TS
+from tests.support.inprocess import EVERYTHING, Nodes, eventually
+
+BALANCE = "MATCH (a:Account {id: $id}) RETURN a.balance"
+
+
+def account(number):
+    return Key("Account", "id", number)
+
+
+def keys_of(node, vertex):
+    return [
+        key
+        for space in keys.ITEM_SPACES
+        for key, _ in node.disk.scan(*keys.vertex_range(space, vertex, vertex + 1))
+    ]
+
+
+def test_a_dc_that_missed_more_than_the_log_holds_copies_afresh(tmp_path):
+    with Nodes(tmp_path, 2, log_bytes=500) as nodes:
+        db = nodes.connect(0)
+        kept, deleted = db.put(None, {"n": 0}), db.put(None, {})
+        nodes.place([EVERYTHING] * 2)
+        offset = nodes[1].copies.progress[0].offset
+        nodes.stop(1)
+        db.delete(deleted)
+        for n in range(30):
+            db.put(kept, {"n": n})
+        with nodes[0].store.lock:
+            nodes[0].log.trim()
+        garbage.collect(nodes[0].store, nodes[0].clock.now())
+        assert nodes[0].log.bounds.start > offset
+        nodes.start(1)
+        nodes.settle()
+        eventually(lambda: nodes[1].store.record(kept, LATEST_TS))
+        assert nodes[1].store.record(kept, LATEST_TS).properties == {"n": 29}
+        assert keys_of(nodes[1], deleted) == []
+        assert verify_cluster(nodes.target, 60).problems == []
+
+
+def test_a_deleted_vertex_leaves_no_bytes_in_any_dc_once_history_has_passed(nodes):
+    db = nodes.connect(0)
+    vertex = db.put(account(1), {"secret": 1})
+    db.write([Put(vertex, {"secret": 2}), PutEdge(vertex, "PAYS", vertex)])
+    only_a_list = ItemSet()
+    only_a_list.add(">PAYS", [vertex])
+    nodes.place([ItemSet(), EVERYTHING, only_a_list])
+    assert all(keys_of(node, vertex) for node in nodes)
+    before_ts = nodes[0].snapshot_ts()
+    db.delete(vertex, detach=True)
+    nodes.settle()
+    for node in nodes:
+        garbage.collect(node.store, node.clock.now() + 1)
+        assert keys_of(node, vertex) == []
+    with pytest.raises(geolayer.LimitExceeded, match="older than the history"):
+        nodes[0].store.record(vertex, before_ts)
+
+
+def test_residency_holds_against_any_plan_and_follows_a_new_label(nodes):
+    db = nodes.connect(0)
+    early, later = db.put(None, {}, labels=["Citizen"]), db.put(None, {}, labels=["Visitor"])
+    db.write([PutEdge(later, "KNOWS", early)])
+    nodes.place([EVERYTHING] * 3)
+    nodes.place([EVERYTHING] * 3, policy=Policy((Residency("Citizen", ("a",), ("a", "b")),)))
+    assert keys_of(nodes[2], later)
+    db.put(later, {}, labels=["Citizen"])
+    newest = db.put(None, {}, labels=["Citizen"])
+    nodes.settle()
+    for vertex in (early, later, newest):
+        assert keys_of(nodes[1], vertex)
+        assert keys_of(nodes[2], vertex) == []
+    assert nodes.connect(2).query("MATCH (c:Citizen) RETURN count(labels(c))").rows == [[3]]
+
+
+def test_a_rule_chooses_the_home_of_a_new_vertex(nodes):
+    nodes.place([ItemSet()] * 3, policy=Policy(home=(HomeRule("Account", "b", "country", {"NZ": "c"}),)))
+    db = nodes.connect(0)
+    created = [db.put(account(1), {"country": "NZ"}), db.put(account(2), {"country": "PE"}), db.put(None, {})]
+    assert [shard_of(vertex) for vertex in created] == [2, 1, 0]
+
+
+def test_with_a_dc_down_its_copies_serve_and_what_needs_it_names_it(nodes):
+    a, c = nodes.connect(0), nodes.connect(2)
+    a.put(account(0), {"balance": 1})
+    copied, uncopied = c.put(account(1), {"balance": 10}), c.put(account(2), {"balance": 20})
+    at_b = ItemSet()
+    at_b.add("", [copied])
+    nodes.place([ItemSet(), at_b, ItemSet()])
+    nodes.stop(2)
+    eventually(lambda: not any(node.peers.reachable(2) for node in nodes))
+    for shard in (0, 1):
+        for consistency in ("session", "eventual"):
+            assert nodes.connect(shard).query(BALANCE, {"id": 1}, consistency=consistency).rows == [[10]]
+    a.put(account(0), {"balance": 2})
+    assert nodes.connect(1).query(BALANCE, {"id": 0}, consistency="strong").rows == [[2]]
+    b = nodes.connect(1)
+    for needs_it in (
+        lambda: b.get(uncopied, timeout=1),
+        lambda: b.get(copied, consistency="strong", timeout=1),
+        lambda: b.write([Put(copied, {"balance": 0})], timeout=1),
+        lambda: b.query("MATCH (a:Account) RETURN a.id", timeout=1),
+        lambda: a.get(copied, timeout=1),  # this session has seen a later time than the copy can vouch for
+    ):
+        with pytest.raises(geolayer.Unavailable, match="needs c") as raised:
+            needs_it()
+        assert raised.value.dcs == ("c",)
+    nodes.start(2)
+    nodes.settle()
+    assert b.get(copied, consistency="strong").properties["balance"] == 10
+
+
+def test_a_dc_that_returns_with_an_empty_disk_is_not_believed(nodes):
+    vertex = nodes.connect(2).put(None, {"balance": 10})
+    nodes.place([EVERYTHING] * 3)
+    nodes.stop(2)
+    shutil.rmtree(nodes.folder / "c")
+    nodes.start(2)
+    eventually(
+        lambda: (
+            nodes[2].streams.is_replacement and "another data folder" in str(nodes[0].peers.unavailable([2]))
+        )
+    )
+    assert nodes.connect(0).get(vertex, consistency="eventual").properties == {"balance": 10}
+    with pytest.raises(geolayer.Unavailable, match="another data folder"):
+        nodes.connect(0).get(vertex, consistency="strong", timeout=1)
+    with pytest.raises(geolayer.StorageError, match="another data folder"):
+        nodes.connect(2).get(vertex)

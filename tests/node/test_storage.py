@@ -1,0 +1,124 @@
+import random
+
+import numpy as np
+import pytest
+
+from geolayer import StorageError
+from geolayer.control import Touched
+from geolayer.items import kind_of_label, vertex_id
+from geolayer_node.access_log import AccessLog
+from geolayer_node.key_hash import key_hash
+from geolayer_node.storage import garbage, keys, lists
+from geolayer_node.storage.changes import ListChange
+from geolayer_node.storage.chunks import integers
+from geolayer_node.storage.ids import reserve_vertex_ids
+from geolayer_node.storage.records import LATEST_TS
+from geolayer_node.storage.rocks import Rocks
+from geolayer_node.storage.store import Store, apply_change
+
+
+@pytest.fixture
+def store(tmp_path):
+    disk = Rocks(tmp_path / "db")
+    yield Store(disk, ["a", "b"], 0)
+    disk.close()
+
+
+def commit(store, change, ts, offset):
+    batch = store.batch()
+    apply_change(batch, change, ts, offset)
+    store.write(batch)
+    return batch
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_list_reads_right_at_every_time_whatever_order_commits_came_in(store, monkeypatch, seed):
+    monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 4)
+    rng, spans = random.Random(seed), {}
+    for offset in range(2, 150):
+        live = [entry for entry, (_, died) in spans.items() if died == LATEST_TS]
+        if live and rng.random() < 0.4:
+            entry = rng.choice(live)
+            spans[entry] = spans[entry][0], (ts := spans[entry][0] + rng.randint(1, 30))
+            change = ListChange(9, ">T", removed_keys=np.array(entry[:1]), removed_ids=np.array(entry[1:]))
+        else:
+            spans[entry := (rng.choice([0, 9, 256, 2**52]), offset)] = (ts := rng.randint(2, 100)), LATEST_TS
+            change = ListChange(9, ">T", np.array(entry[:1]), np.array(entry[1:]))
+        commit(store, change, ts, offset)
+        commit(store, change, ts, offset)  # a replay changes nothing
+    for horizon_ts in (0, 60, 140):
+        garbage.collect(store, horizon_ts)
+        for ts in range(horizon_ts, 141, 7):
+            expected = sorted(entry for entry, (born, died) in spans.items() if born <= ts < died)
+            counted, whole = (store.lists([9], ">T", ts, limit)[9] for limit in (0, None))
+            assert list(zip(integers(whole.keys), integers(whole.ids), strict=True)) == expected
+            assert (counted.size, counted.loops) == (len(expected), sum(key == 9 for key, _ in expected))
+            assert store.probe(9, ">T", [256], ts) == [[entry_id for key, entry_id in expected if key == 256]]
+
+
+def test_an_insert_into_a_long_list_rewrites_little_of_it(store):
+    column = np.arange(0, 400_000, 2).tobytes()
+    batch = store.batch()
+    batch.values.update(lists.encode_list(9, ">T", column, column, []))
+    store.write(batch)
+    written = commit(store, ListChange(9, ">T", np.array([1001]), np.array([1])), 5, 5)
+    assert sum(len(value or b"") for value in written.values.values()) < len(column) / 25
+    first = store.lists([9], ">T", LATEST_TS, limit=10)[9]
+    assert first.size == 200_001
+    assert len(first.keys) <= 8 * lists.CHUNK_ENTRIES_MAX
+
+
+def test_ids_are_not_reused_after_a_restart(store):
+    first = reserve_vertex_ids(store, 5, 10)
+    assert (
+        reserve_vertex_ids(Store(store.disk, ["a", "b"], 0), 5, 1).start == first.stop == vertex_id(0, 5, 10)
+    )
+
+
+@pytest.mark.parametrize(("dcs", "shard"), [(["a", "b"], 1), (["b", "a"], 0), (["a", "b", "c"], 0)])
+def test_a_folder_is_refused_to_another_dc(store, dcs, shard):
+    with pytest.raises(StorageError, match="belongs to a in a cluster of a, b"):
+        Store(store.disk, dcs, shard)
+
+
+def test_a_later_format_is_refused_untouched(store):
+    store.save_meta(format=99)
+    with pytest.raises(StorageError, match=r"format 99.*Upgrade"):
+        Store(store.disk, ["a", "b"], 0)
+    assert store.meta("format", int, 0) == 99
+
+
+def test_someone_elses_database_is_refused(store):
+    batch = store.batch()
+    batch.delete(keys.meta("format"))
+    store.write(batch)
+    with pytest.raises(StorageError, match="not GeoLayer's"):
+        Store(store.disk, ["a", "b"], 0)
+
+
+def test_a_folder_in_use_is_refused(store):
+    with pytest.raises(StorageError, match="Stop the node"):
+        Rocks(store.disk.folder)
+
+
+def test_stored_hashes_never_change():
+    assert (kind_of_label("Account"), key_hash(7), key_hash("7")) == (
+        21586,
+        2197641386088188430,
+        1971227170024787213,
+    )
+    assert key_hash([7.0]) == key_hash([7]) != key_hash([True])
+
+
+def test_a_full_access_log_stays_bounded_and_keeps_the_rate():
+    random.seed(1)
+    log = AccessLog(ids_max=50_000)
+    for number in range(20_000):
+        if weight := log.draw():
+            log.note_read(
+                [Touched(step, "", np.array([vertex_id(0, 1, number)])) for step in (0, 1)], weight, 0, 1, 0
+            )
+    accesses = log.drain()
+    assert len(accesses) < 1000
+    assert sum(access.weight for access in accesses) == pytest.approx(20_000, rel=0.2)
+    assert {len(access.touched) for access in accesses} == {1}

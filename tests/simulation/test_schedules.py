@@ -1,0 +1,42 @@
+import pytest
+
+from geolayer_node.clock import Clock
+from geolayer_node.replication.copies import Copies
+from geolayer_node.storage import lists
+from geolayer_node.transactions.arbiter import Arbiter
+from geolayer_node.transactions.footprint import Footprint
+from geolayer_node.transactions.messages import ABORTED, Decision
+from geolayer_node.transactions.participant import Participant
+from tests.simulation.memory_disk import MemoryDisk
+from tests.simulation.world import run_schedules
+
+
+def test_no_schedule_breaks_the_ledger(monkeypatch):
+    monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 2)
+    tally = run_schedules(range(500))
+    assert min(tally["commits"], tally["crashes"], tally["reads of copies"]) > 1000, (
+        "the schedules were too tame"
+    )
+
+
+def forgetful_clock(self, store, wall_us):
+    self._store, self.wall_us, self._ceiling_ts, self._last_ts = store, wall_us, 0, 0
+
+
+PLANTED_BUGS = {
+    "no validation": (Participant, "_still_holds", lambda *_: True),
+    "no locks": (Footprint, "collides_with", lambda *_: False),
+    "no fsync": (MemoryDisk, "sync", lambda _: None),
+    "watermark passes prepared": (Participant, "watermark_ts", lambda self: self._clock.now()),
+    "decision forgotten": (Arbiter, "outcome", lambda _, transaction: Decision(transaction, ABORTED)),
+    "clock forgotten": (Clock, "__init__", forgetful_clock),
+    "copies not updated": (Copies, "_stage_commit", lambda *_: None),
+    "unwanted copies kept": (Copies, "narrow", lambda self, items: setattr(self, "wanted", items)),
+}
+
+
+@pytest.mark.parametrize("bug", PLANTED_BUGS)
+def test_the_simulation_catches_a_planted_bug(monkeypatch, bug):
+    monkeypatch.setattr(*PLANTED_BUGS[bug])
+    with pytest.raises(AssertionError, match=r"disagrees with the ledger|lost or applied again"):
+        run_schedules(range(300))
