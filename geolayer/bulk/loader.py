@@ -84,10 +84,13 @@ def _describe(source: GraphSource, intake: Intake) -> Load:
     if not (intake.vertex_count or source.unique_keys or source.indexes):
         raise InvalidInput("the input holds no vertices, so there is nothing to load.")
     unique_keys = tuple(dict.fromkeys((*intake.unique_keys(), *source.unique_keys)))
-    indexes = tuple(pair for pair in dict.fromkeys(source.indexes) if pair not in unique_keys)
+    indexes = tuple(dict.fromkeys(source.indexes))
     for name in (name for pair in unique_keys + indexes for name in pair):
         check_name(name, "the schema")
-    return Load(uuid.uuid4().hex, unique_keys, indexes)
+    for name, kind, label, key in source.schema_names:
+        if (label, key) not in {"index": indexes, "constraint": unique_keys}.get(kind, ()):
+            raise InvalidInput(f"the name {name!r} is of no index or unique key in the load. Remove it.")
+    return Load(uuid.uuid4().hex, unique_keys, indexes, source.schema_names)
 
 
 def _counter(tell: OnProgress, stage: str, total: int | None = None) -> Callable[[int], None]:

@@ -20,6 +20,7 @@ from geolayer.policy import Policy
 from geolayer.rpc import Empty, Method
 
 Pairs = tuple[tuple[str, str], ...]  # of a label and a property
+SchemaNames = tuple[tuple[str, str, str, str], ...]  # name, "index" or "constraint", label, property
 
 
 class LoadTarget(msgspec.Struct, frozen=True):
@@ -32,6 +33,7 @@ class Load(msgspec.Struct, frozen=True):
     id: str
     unique_keys: Pairs = ()
     indexes: Pairs = ()
+    names: SchemaNames = ()
 
 
 class Begin(msgspec.Struct, frozen=True):
@@ -90,6 +92,7 @@ class Cut(msgspec.Struct, frozen=True):
     ts: int
     unique_keys: Pairs = ()
     indexes: Pairs = ()
+    names: SchemaNames = ()
 
 
 class ExportedRows(msgspec.Struct, frozen=True):

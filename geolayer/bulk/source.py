@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geolayer.bulk.findings import Findings, place
+from geolayer.bulk.messages import SchemaNames
 from geolayer.values import Properties
 
 DEFAULT_LABEL: Final = "Vertex"
@@ -73,6 +74,7 @@ class GraphSource:
     homeless: Literal["partition", "hash"] = "partition"  # for the vertices that nothing else homes
     undirected: bool = False
     notes: tuple[str, ...] = ()
+    schema_names: SchemaNames = ()
 
 
 def as_names(values: Sequence[Any]) -> Names:

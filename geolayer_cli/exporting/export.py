@@ -141,7 +141,9 @@ def _write_files(
             vertex_files.append(VertexFile(file, name, keep_id=False, rename=rename))
         done += table.rows
         tell("Writing", done, download.rows)
-    mapping = Mapping(MAPPING_VERSION, cut.unique_keys, cut.indexes, tuple(vertex_files), tuple(edge_files))
+    mapping = Mapping(
+        MAPPING_VERSION, cut.unique_keys, cut.indexes, cut.names, tuple(vertex_files), tuple(edge_files)
+    )
     (folder / MAPPING_FILE).write_text(tomli_w.dumps(msgspec.to_builtins(mapping)), "utf-8")
     return [*(entry.file for entry in vertex_files), *(entry.file for entry in edge_files), MAPPING_FILE]
 

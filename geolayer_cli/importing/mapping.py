@@ -8,6 +8,7 @@ from typing import Final
 
 import msgspec
 
+from geolayer.bulk.messages import SchemaNames
 from geolayer.errors import InvalidInput
 from geolayer.textfile import read_text
 
@@ -50,6 +51,7 @@ class Mapping(_Section, frozen=True):
     version: int = 0  # 0 stands for the first
     unique_keys: tuple[tuple[str, str], ...] = ()
     indexes: tuple[tuple[str, str], ...] = ()
+    names: SchemaNames = ()
     vertices: tuple[VertexFile, ...] = ()
     edges: tuple[EdgeFile, ...] = ()
 

@@ -53,6 +53,7 @@ def read_tables(paths: Sequence[Path], options: ReadOptions) -> GraphSource:
         unique_keys=tuple(pair for mapping in mappings for pair in mapping.unique_keys),
         indexes=(*own_keys, *(pair for mapping in mappings for pair in mapping.indexes)),
         notes=tuple(findings.notes),
+        schema_names=tuple(name for mapping in mappings for name in mapping.names),
     )
 
 

@@ -27,7 +27,7 @@ def serve_exports(node: Node) -> None:
     def cut(_: Empty, call: Call) -> Cut:
         ts = node.snapshot_ts()
         schema = node.graph(ts, call.budget).schema()
-        return Cut(ts, schema.unique_keys, schema.indexes)
+        return Cut(ts, schema.unique_keys, schema.indexes, schema.names)
 
     def export(request: Cut, call: Call) -> Iterator[ExportedRows]:
         view, root = node.local_view(request.ts, call.budget), root_of(node.shard)

@@ -50,9 +50,10 @@ def ledger_from_record(record: Record | None) -> Ledger:
 
 
 def read_ledgers(transaction: Transaction, shards: list[int]) -> list[Ledger]:
+    """All in one round."""
     found = transaction.reader.records(list(map(ledger_vertex, shards)), WHOLE_RECORD)
     return [ledger_from_record(found[ledger_vertex(shard)].record) for shard in shards]
 
 
 def write_ledger(transaction: Transaction, shard: int, ledger: Ledger) -> None:
-    transaction._overlay.written[ledger_vertex(shard)] = Record((), msgspec.to_builtins(ledger))
+    transaction.put_system_record(ledger_vertex(shard), Record((), msgspec.to_builtins(ledger)))

@@ -27,8 +27,12 @@ LISTING: Final = Method("LoadListing", Load, Listing)  # on the peer port
 
 def with_load(schema: Schema, load: Load) -> Schema:
     unique_keys = tuple(dict.fromkeys(schema.unique_keys + load.unique_keys))
-    added = (pair for pair in load.indexes if pair not in schema.indexes and pair not in unique_keys)
-    return Schema((*schema.indexes, *added), unique_keys)
+    added = (pair for pair in load.indexes if pair not in schema.indexes)
+    # Where a name or an index is already named in the cluster, that stands.
+    names = (
+        new for new in load.names if all(new[0] != old[0] and new[1:] != old[1:] for old in schema.names)
+    )
+    return Schema((*schema.indexes, *added), unique_keys, (*schema.names, *names))
 
 
 def publish(node: Node, load: Load, own: Listing, budget: Budget) -> int:
