@@ -27,13 +27,13 @@ def plan_placement(target: Target, request: api.RebalanceRequest, timeout_s: flo
         return coordinator.call(api.REBALANCE, request, timeout_s)
 
 
-def await_epoch(target: Target, epoch: int, timeout_s: float = TIMEOUT_S) -> list[str]:
-    """Wait until the plan serves. Returns the DCs that are down, which get it when they return."""
+def await_epoch(target: Target, epoch: int, timeout_s: float = TIMEOUT_S) -> api.Served:
+    """Wait until the plan serves in every DC that is up."""
     deadline_s, lost_s = time.monotonic() + timeout_s, None
     with target.coordinator() as coordinator:
         while True:
             try:
-                return coordinator.call(api.AWAIT_EPOCH, Epoch(epoch), deadline_s - time.monotonic()).down
+                return coordinator.call(api.AWAIT_EPOCH, Epoch(epoch), deadline_s - time.monotonic())
             except Unavailable as error:
                 lost_s = lost_s or time.monotonic()
                 if time.monotonic() > min(deadline_s, lost_s + _RESTART_S_MAX):

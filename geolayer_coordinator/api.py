@@ -144,6 +144,7 @@ class Configured(msgspec.Struct, frozen=True):
 
 class Served(msgspec.Struct, frozen=True):
     down: list[str]  # DCs that will get the plan when they return
+    unfinished: str  # what the rest of the roll-out waits for, if anything
 
 
 class Traffic(msgspec.Struct, frozen=True):

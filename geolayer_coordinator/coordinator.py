@@ -121,7 +121,7 @@ class Coordinator:
         return ClusterDescription(self._catalog.topology.to_toml(), self._catalog.state.plan.policy)
 
     def _await_epoch(self, request: Epoch, call: Call) -> api.Served:
-        return api.Served(self._rollout.await_epoch(request.epoch, call.budget))
+        return self._rollout.await_epoch(request.epoch, call.budget)
 
     def _restage(self, _request: Empty, call: Call) -> Empty:
         self._rollout.await_epoch(self._steering.restage(call.budget), call.budget)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Final
+from typing import Final, Generic, NamedTuple
 
 from geolayer.control import (
     DRAIN_LOG,
@@ -30,6 +30,11 @@ ANSWER_S_MAX: Final = 10.0  # a node that is silent for longer counts as down
 _INVENTORY_S_MAX: Final = 600.0
 
 
+class Answers(NamedTuple, Generic[Reply]):
+    replies: dict[str, Reply]
+    failures: dict[str, str]
+
+
 class Fleet:
     def __init__(self, topology: Topology, credentials: Credentials) -> None:
         if unplaced := [dc.name for dc in topology.dcs if not dc.peer_address]:
@@ -41,18 +46,18 @@ class Fleet:
         self.states: NodeStates = dict.fromkeys(self._names)  # as of the last poll
 
     def call_each(
-        self, method: Method[Request, Reply], requests: Mapping[str, Request], timeout_s: float
-    ) -> dict[str, Reply]:
-        """The replies of the DCs that gave one."""
-        calls = {dc: self._remotes[dc].start(method, request, timeout_s) for dc, request in requests.items()}
-        replies = {}
+        self, method: Method[Request, Reply], request: Request, dcs: Iterable[str], timeout_s: float
+    ) -> Answers[Reply]:
+        calls = {dc: self._remotes[dc].start(method, request, timeout_s) for dc in dcs}
+        answers: Answers[Reply] = Answers({}, {})
         for dc, call in calls.items():
             try:
-                replies[dc] = call.result()
+                answers.replies[dc] = call.result()
             except Error as error:
+                answers.failures[dc] = str(error)
                 if self.states[dc]:
                     _log.warning("a call failed", extra={"dc": dc, "call": method.name, "cause": str(error)})
-        return replies
+        return answers
 
     def call_any(self, method: Method[Request, Reply], request: Request) -> Reply:
         failure = Unavailable("no DC is up. Start the nodes.", dcs=self._names)
@@ -64,12 +69,12 @@ class Fleet:
         raise failure
 
     def poll(self) -> NodeStates:
-        replies = self.call_each(NODE_STATE, dict.fromkeys(self._names, Empty()), ANSWER_S_MAX)
+        replies = self.call_each(NODE_STATE, Empty(), self._names, ANSWER_S_MAX).replies
         self.states = states = {dc: replies.get(dc) for dc in self._names}
         return states
 
     def drain_logs(self) -> list[tuple[int, Access]]:
-        logs = self.call_each(DRAIN_LOG, dict.fromkeys(self._names, Empty()), ANSWER_S_MAX)
+        logs = self.call_each(DRAIN_LOG, Empty(), self._names, ANSWER_S_MAX).replies
         return [(self._names.index(dc), access) for dc, log in logs.items() for access in log.accesses]
 
     def inventories(self, policy: Policy) -> tuple[list[InventoryPart], list[str]]:

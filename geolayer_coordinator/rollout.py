@@ -7,15 +7,16 @@ a roll-out resumes after a crash of anyone, and a DC that returns is simply one 
 from __future__ import annotations
 
 import threading
-import time
 from typing import Final, Literal, NamedTuple
 
 from geolayer.budget import Budget
-from geolayer.control import ACTIVATE, RETIRE, STAGE, Epoch, NodeState
+from geolayer.control import ACTIVATE, RETIRE, STAGE, Epoch, NodeState, Plan
 from geolayer.errors import DeadlineExceeded
+from geolayer_coordinator.api import Served
 from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.fleet import Fleet, NodeStates
 
+CUT_OFF_LAG_MS: Final = 30_000  # a home that a DC has not heard from for so long is not waited for
 _STEP_S_MAX: Final = 120.0
 _BUSY_POLL_S: Final = 0.2
 _IDLE_POLL_S: Final = 2.0
@@ -31,23 +32,34 @@ class Step(NamedTuple):
 def next_step(epoch: int, policy_epoch: int, states: NodeStates) -> Step | None:
     """None once the DCs that are up have done all that they can."""
     up = {dc: state for dc, state in states.items() if state and state.staged_epoch <= epoch}
-    down = {dc for dc, state in states.items() if state is None}
+    is_copied_everywhere = all(state and state.copied_epoch >= epoch for state in states.values())
 
     def is_copying(state: NodeState) -> bool:
-        awaits_only_down_homes = bool(state.awaited_homes) and down.issuperset(state.awaited_homes)
-        return state.copied_epoch < epoch and not awaits_only_down_homes
+        return any(
+            states[home] and state.lag_ms_by_dc.get(home, 0) < CUT_OFF_LAG_MS for home in state.awaited_homes
+        )
 
     def may_retire(state: NodeState) -> bool:
-        # While a home is down its old copies may be the only ones in reach. Only residency outranks that.
-        return state.retired_epoch < epoch and (not down or state.retired_epoch < policy_epoch)
+        # While a home is out of reach its old copies may be the only ones. Only residency outranks that.
+        return state.retired_epoch < epoch and (is_copied_everywhere or state.retired_epoch < policy_epoch)
 
     steps = (
         Step("stage", [dc for dc, state in up.items() if state.staged_epoch < epoch]),
-        Step("copy", [dc for dc, state in up.items() if is_copying(state)]),
+        Step("copy", [dc for dc, state in up.items() if state.copied_epoch < epoch and is_copying(state)]),
         Step("activate", [dc for dc, state in up.items() if state.active_epoch < epoch]),
         Step("retire", [dc for dc, state in up.items() if may_retire(state)]),
     )
     return next((step for step in steps if step.dcs), None)
+
+
+def _obstacle(epoch: int, states: NodeStates) -> str:
+    """Why a roll-out that has no next step is unfinished, or ""."""
+    if down := [dc for dc, state in states.items() if state is None]:
+        return f"waiting for {', '.join(down)} to come up"
+    for dc, state in states.items():
+        if state and state.copied_epoch < epoch:
+            return f"waiting for {dc} to reach {', '.join(state.awaited_homes)}"
+    return ""
 
 
 class Rollout:
@@ -55,34 +67,28 @@ class Rollout:
         self._catalog, self._fleet = catalog, fleet
         self._wake = threading.Event()
         self._progress = threading.Condition()
-        self._served_epoch, self._served_down = -1, list[str]()
+        self._served_epoch, self._served = -1, Served([], "")
+        self._failures: dict[str, str] = {}  # of the last step
 
     def advance(self) -> None:
         """Take one step, then wait until another may be due."""
         self._wake.clear()
         state, states = self._catalog.state, self._fleet.poll()
         epoch = state.plan.epoch
-        match next_step(epoch, state.policy_epoch, states):
-            case Step("stage", dcs):
-                self._fleet.call_each(STAGE, dict.fromkeys(dcs, state.plan), _STEP_S_MAX)
-            case Step("activate", dcs):
-                self._fleet.call_each(ACTIVATE, dict.fromkeys(dcs, Epoch(epoch)), _STEP_S_MAX)
-            case Step("retire", dcs):
-                self._fleet.call_each(RETIRE, dict.fromkeys(dcs, Epoch(epoch)), _STEP_S_MAX)
-            case None if any(states.values()):
-                with self._progress:
-                    self._served_epoch = epoch
-                    self._served_down = [dc for dc, node in states.items() if node is None]
-                    self._progress.notify_all()
-                self._wake.wait(_IDLE_POLL_S)
-                return
-        time.sleep(_BUSY_POLL_S)
+        step = next_step(epoch, state.policy_epoch, states)
+        self._failures = self._take(step, state.plan) if step else {}
+        if step is None and any(states.values()):
+            down = [dc for dc, node in states.items() if node is None]
+            with self._progress:
+                self._served_epoch, self._served = epoch, Served(down, _obstacle(epoch, states))
+                self._progress.notify_all()
+        self._wake.wait(_BUSY_POLL_S if step and not self._failures else _IDLE_POLL_S)
 
     def wake(self) -> None:
         self._wake.set()
 
-    def await_epoch(self, epoch: int, budget: Budget) -> list[str]:
-        """Wait until `epoch` or a later one serves in every DC that is up. Returns the others."""
+    def await_epoch(self, epoch: int, budget: Budget) -> Served:
+        """Wait until `epoch` or a later one serves in every DC that is up."""
         self.wake()
         with self._progress:
             while self._served_epoch < epoch:
@@ -93,8 +99,8 @@ class Rollout:
                     )
                 if budget.cancelled:
                     budget.check()
-                self._progress.wait(_BUSY_POLL_S)
-            return self._served_down
+                self._progress.wait(min(_BUSY_POLL_S, budget.remaining_s()))
+            return self._served
 
     def describe(self) -> str:
         """What the roll-out is waiting for, or "" if it is done."""
@@ -105,6 +111,15 @@ class Rollout:
                 "run `geolayer configure` with the policy, if there is one, then `geolayer rebalance`"
             )
         if step := next_step(state.plan.epoch, state.policy_epoch, states):
-            return f"waiting for {', '.join(step.dcs)} to {step.action}"
-        down = [dc for dc, node in states.items() if node is None]
-        return f"waiting for {', '.join(down)} to come up" if down else ""
+            causes = "".join(f" ({dc}: {cause})" for dc, cause in self._failures.items())
+            return f"waiting for {', '.join(step.dcs)} to {step.action}{causes}"
+        return _obstacle(state.plan.epoch, states)
+
+    def _take(self, step: Step, plan: Plan) -> dict[str, str]:
+        """Returns why it failed, for the DCs where it did."""
+        if step.action == "copy":
+            return {}
+        if step.action == "stage":
+            return self._fleet.call_each(STAGE, plan, step.dcs, _STEP_S_MAX).failures
+        method = ACTIVATE if step.action == "activate" else RETIRE
+        return self._fleet.call_each(method, Epoch(plan.epoch), step.dcs, _STEP_S_MAX).failures

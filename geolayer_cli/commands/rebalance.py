@@ -13,7 +13,7 @@ from geolayer_cli.forecasts import forecast_table
 from geolayer_cli.output import json_option, messages, print_json, results
 from geolayer_cli.planner_options import planner_options
 from geolayer_cli.target import Target, with_target
-from geolayer_coordinator.api import RebalanceRequest, Report
+from geolayer_coordinator.api import RebalanceRequest, Report, Served
 from geolayer_coordinator.planner.settings import STRATEGIES
 
 _UNMET_SLOS_SHOWN: Final = 5
@@ -42,13 +42,13 @@ def rebalance(
     """
     with messages.status("Gathering the logs and planning"):
         report = steering.plan_placement(target, RebalanceRequest(strategy, changes, dry_run), timeout_s)
-    down, started_s = [], time.monotonic()
+    served, started_s = Served([], ""), time.monotonic()
     if not dry_run:
         with messages.status(f"Rolling out epoch {report.epoch}: {report.moves.copies_added:,} new copies"):
-            down = steering.await_epoch(target, report.epoch, timeout_s)
+            served = steering.await_epoch(target, report.epoch, timeout_s)
     rollout_s = time.monotonic() - started_s
     if as_json:
-        print_json(msgspec.to_builtins(report) | {"rollout_s": rollout_s, "down": down})
+        print_json(msgspec.to_builtins(report) | msgspec.to_builtins(served) | {"rollout_s": rollout_s})
         return
     _show(report)
     if dry_run:
@@ -58,8 +58,8 @@ def rebalance(
             f"Epoch {report.epoch} serves: planned in {report.planning_s:.1f} s, "
             f"rolled out in {rollout_s:.1f} s."
         )
-    if down:
-        click.echo(f"Down, and to get it on return: {', '.join(down)}.")
+    if served.unfinished:
+        click.echo(f"The rest of the roll-out is {served.unfinished}.")
 
 
 def _show(report: Report) -> None:

@@ -53,12 +53,16 @@ class Latency:
     mean_ms: float
     p50_ms: float
     p99_ms: float
+    wan_rounds: float  # these two are means of what the nodes reported
+    wan_ms: float
 
     @classmethod
     def of(cls, timings: Sequence[Timing]) -> Latency:
         elapsed_ms = np.array([timing.elapsed_ms for timing in timings] or [0.0])
         p50_ms, p99_ms = np.quantile(elapsed_ms, [0.5, 0.99]).tolist()
-        return cls(len(timings), float(elapsed_ms.mean()), p50_ms, p99_ms)
+        waits = [(timing.stats.wan_rounds, timing.stats.wan_ms) for timing in timings if timing.stats]
+        wan_rounds, wan_ms = np.mean(waits or [(0, 0)], axis=0).tolist()
+        return cls(len(timings), float(elapsed_ms.mean()), p50_ms, p99_ms, wan_rounds, wan_ms)
 
 
 def drive(

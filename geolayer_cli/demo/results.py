@@ -54,9 +54,8 @@ def show(outcome: Outcome) -> None:
 def _phase(timings: list[Timing], dcs: Sequence[str]) -> dict[str, Any]:
     kinds = {name: asdict(Latency.of(some)) for name, some in _by_kind(timings).items()}
     by_dc = {dc: asdict(Latency.of(some)) for dc, some in _by_dc(timings, dcs).items()}
-    rounds = [timing.stats.wan_rounds for timing in timings if timing.stats]
-    more = {"wan_rounds": sum(rounds) / max(len(rounds), 1), "conflicts": len(timings) - len(rounds)}
-    return asdict(Latency.of(timings)) | more | kinds | {"by_dc": by_dc}
+    conflicts = sum(timing.stats is None for timing in timings)
+    return asdict(Latency.of(timings)) | kinds | {"by_dc": by_dc, "conflicts": conflicts}
 
 
 def _by_kind(timings: list[Timing]) -> dict[str, list[Timing]]:

@@ -93,11 +93,11 @@ def test_the_page_in_a_browser(cluster, read_token, browser):
         "links shaped by the relay",
     ]
     assert "a – b: 20 ms, 100 Mbit/s" in texts(browser, "#network .link")
-    assert texts(browser, "#layers .group") == ["a, b, c"]
+    assert texts(browser, "#layers .group:not(.carried)") == ["a, b, c"]
     assert texts(browser, "#timeline .column")
     assert texts(browser, "#plans td:nth-child(4)") == ["rebalance", "configure: the policy changed"]
     home_usd = ask(cluster, "status")["assessment"]["home"]["total_usd"]
-    assert f"home${home_usd:,.2f}" in texts(browser, "#bill .bill p")
+    assert f"No copies${home_usd:,.2f}" in texts(browser, "#bill .bill p")
 
     submit(browser, label="Doc", value="7")
     eventually(lambda: texts(browser, ".vertex"))

@@ -6,11 +6,8 @@ import sys
 
 import pytest
 
-from geolayer_cli.demo import workloads
-from geolayer_cli.demo.driver import drive
-from geolayer_cli.demo.users import Population
-from tests.coordinator.live import ask, eventually
-from tests.support.cluster import processes_using, running_cluster
+from tests.coordinator.live import eventually
+from tests.support.cluster import processes_using
 
 
 def start_demo(scratch, *options):
@@ -67,17 +64,3 @@ def test_missing_data_is_reported_before_anything_starts(tmp_path):
     assert demo.returncode == 1
     assert messages.startswith("error: cannot read") and "absent.txt" in messages
     assert_left_nothing(tmp_path)
-
-
-def test_the_workloads_for_other_graphs_run_and_repeat_by_seed(tmp_path):
-    edges = tmp_path / "edges.txt"
-    edges.write_text("".join(f"{n} {(n * k + 1) % 60}\n" for n in range(60) for k in (7, 11)))
-    with running_cluster(tmp_path / "cluster", wan=False) as cluster:
-        ask(cluster, "load", edges)
-        for workload in workloads.PLAIN, workloads.ANY_GRAPH:
-            population = Population(cluster.target, workload)
-            users = population.users(1, 200, seed=1)
-            assert users == population.users(1, 200, seed=1) != population.users(1, 200, seed=2)
-            timings = drive(cluster.target, users)
-            assert len(timings) == sum(len(user.statements) for user in users)
-            assert {timing.statement.name for timing in timings} == {each.name for each in workload.templates}

@@ -7,7 +7,7 @@ from geolayer.control import NodeState
 from geolayer_coordinator.rollout import Step, next_step
 
 
-def node(staged=1, copied=1, active=1, retired=1, awaits=()):
+def node(staged=1, copied=1, active=1, retired=1, awaits=(), lag_ms=0):
     return NodeState(
         dc="",
         pid=0,
@@ -17,7 +17,7 @@ def node(staged=1, copied=1, active=1, retired=1, awaits=()):
         active_epoch=active,
         retired_epoch=retired,
         awaited_homes=list(awaits),
-        lag_ms_by_dc={},
+        lag_ms_by_dc=dict.fromkeys(awaits, lag_ms),
         vertices_by_label={},
         undecided_transactions=0,
         replication_bytes_received=0,
@@ -29,7 +29,7 @@ def node(staged=1, copied=1, active=1, retired=1, awaits=()):
     ("a", "b", "policy_epoch", "expected"),
     [
         (node(), node(2, awaits="a"), 0, Step("stage", ["a"])),
-        (node(2, 2), node(2, awaits="a"), 0, Step("copy", ["b"])),
+        (node(2, 2), node(2, awaits="a", lag_ms=900), 0, Step("copy", ["b"])),
         (node(2, 2), node(2, 2, 2), 0, Step("activate", ["a"])),
         (node(2, 2, 2), node(2, 2, 2, 2), 0, Step("retire", ["a"])),
         (node(2, 2, 2, 2), node(2, 2, 2, 2), 0, None),
@@ -40,6 +40,9 @@ def node(staged=1, copied=1, active=1, retired=1, awaits=()):
         # b is back.
         (node(2, 1, 2, awaits="b"), node(), 0, Step("stage", ["b"])),
         (node(2, 1, 2, awaits="b"), node(2, 2), 0, Step("copy", ["a"])),
+        # Both are up, but the link between them is cut.
+        (node(2, awaits="b", lag_ms=60_000), node(2, 2), 0, Step("activate", ["a", "b"])),
+        (node(2, 1, 2, awaits="b", lag_ms=60_000), node(2, 2, 2), 0, None),
         # Nodes that are ahead of a catalog restored from an old copy are left alone.
         (node(5, 4, 4, 4), node(5, 4, 4, 4), 0, None),
     ],

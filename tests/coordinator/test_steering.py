@@ -2,11 +2,15 @@
 
 import csv
 import json
+import shutil
 
 import pytest
 
 from geolayer.errors import DeadlineExceeded, InvalidInput, Unavailable
 from geolayer_cli import steering
+from geolayer_cli.demo import workloads
+from geolayer_cli.demo.driver import drive
+from geolayer_cli.demo.users import Population
 from geolayer_cli.local_cluster import COORDINATOR
 from geolayer_coordinator.api import ConfigureRequest, RebalanceRequest
 from tests.coordinator.live import ask, command, create_documents, eventually, read_rounds
@@ -190,3 +194,39 @@ def test_an_exported_trace_plans_as_the_cluster_does(cluster, tmp_path):
     (read,) = (request for request in requests if request["origin"] == "c")
     assert {f"{x}>CITES", f"{y}"} <= set(read["items"]) and read["slo_ms"] == 99
     assert any(request["op"] == "write" and f"{y}<CITES" in request["items"] for request in requests)
+
+
+def test_a_coordinator_that_lost_its_folder_leaves_the_plan_alone_until_asked(cluster):
+    epoch = ask(cluster, "rebalance", "--strategy", "full")["epoch"]
+    cluster.kill(COORDINATOR)
+    shutil.rmtree(cluster.data_folder(COORDINATOR))
+    cluster.start()
+    ask(cluster, "configure", "--tune-every", 0.1)
+    eventually(lambda: f"nodes are at epoch {epoch}" in ask(cluster, "status")["tuner"])
+    assert rounds_at(cluster, "c", [1]) == [0]
+    assert ask(cluster, "rebalance", "--strategy", "home")["epoch"] == epoch + 1
+    assert rounds_at(cluster, "c", [1]) == [1]
+
+
+def test_loaded_data_reaches_the_copies_that_rules_promise(cluster, tmp_path):
+    ask(cluster, "rebalance", "--strategy", "full")
+    (tmp_path / "edges.txt").write_text("".join(f"{n} {(n + 1) % 30}\n" for n in range(30)))
+    ask(cluster, "load", tmp_path / "edges.txt")
+    with cluster.target.connect("c") as db:
+        result = db.query("MATCH (:Vertex)-[:EDGE]->(b) RETURN sum(b.id)")
+    assert (result.rows[0][0], result.stats.wan_rounds) == (435, 0)
+
+
+def test_the_demos_workloads_for_other_graphs_run_and_repeat_by_seed(cluster):
+    with cluster.target.connect("a") as db:
+        db.query("UNWIND range(100, 120) AS n CREATE (:Vertex {id: n})-[:EDGE]->(:Vertex {id: -n})")
+        count = "MATCH (v:Vertex) RETURN count(v)"
+        vertices = db.query(count).rows
+    eventually(lambda: ask(cluster, "query", "--at", "a", count)["rows"] == list(map(list, vertices)))
+    for workload in workloads.PLAIN, workloads.ANY_GRAPH:
+        population = Population(cluster.target, workload)
+        users = population.users(1, 150, seed=1)
+        assert users == population.users(1, 150, seed=1) != population.users(1, 150, seed=2)
+        timings = drive(cluster.target, users)
+        assert len(timings) == sum(len(user.statements) for user in users)
+        assert {timing.statement.name for timing in timings} == {each.name for each in workload.templates}

@@ -57,8 +57,8 @@ export function showDcs(page) {
       node ? String(node.active_epoch) : "down",
     ];
   });
-  const titles = ["DC", "Read latency", ">Mean", ">p99", ">Local", ">SLOs met", ">Home to", ">Stores", ">Lag", ">Epoch"];
-  show("dcs-hint", `Latency over the last ${page.traffic_window_s} s. Vertices homed, and bytes as last planned.`);
+  const titles = ["DC", "Read latency", ">Mean", ">p99", ">Local", ">SLOs met", ">Vertices", ">Stores", ">Lag", ">Epoch"];
+  show("dcs-hint", `Latency over the last ${page.traffic_window_s} s. Vertices are those homed there; bytes are as last assessed.`);
   show("dcs", table(titles, rows));
   const labels = new Set(nodesUp(page).flatMap((node) => Object.keys(node.vertices_by_label)));
   show("labels", [...labels].filter(Boolean).sort().map((label) => html("option", { value: label })));
@@ -66,7 +66,8 @@ export function showDcs(page) {
 
 export function showBill({ assessment }) {
   if (!assessment) return show("bill", empty("It appears at the first rebalance or tuning check."));
-  const bills = [["This placement", assessment.placement], ["home", assessment.home], ["full", assessment.full]];
+  show("bill-hint", `For ${period(assessment.window_days)}, modelled from the log at ${format.moment(assessment.unix_s)}.`);
+  const bills = [["This placement", assessment.placement], ["No copies", assessment.home], ["Copies everywhere", assessment.full]];
   const dearestUsd = Math.max(...bills.map(([, bill]) => bill.total_usd)) || 1;
   const rows = bills.map(([name, bill]) => {
     const parts = COST_TERMS.map((term) => bar(term, bill[`${term}_usd`] / dearestUsd));
@@ -113,7 +114,7 @@ function vertexPanel(vertex) {
     return button;
   };
   const [record] = vertex.items;
-  explain(record, record.places.find((place) => place.standing !== "home") ?? record.places[0]);
+  explain(record, record.places.find((place) => ["copy", "forbidden"].includes(place.standing)) ?? record.places[0]);
   const titles = ["Item", ...record.places.map((place) => place.dc), ">Writes"];
   const rows = vertex.items.map((item) => [item.name, ...item.places.map((place) => cell(item, place)), format.count(item.writes)]);
   const name = [html("b", {}, vertex.labels.map((label) => `:${label}`).join("") || "Vertex"), ` ${vertex.id}, homed in ${vertex.home}`];
