@@ -12,6 +12,7 @@ from geolayer_node.storage.lists import NO_LIST, EntryList
 from geolayer_node.storage.records import NEVER_EXISTED, Version
 from geolayer_node.storage.store import Store
 from geolayer_node.transactions.commits import Commits
+from geolayer_node.transactions.footprint import index_locks
 from geolayer_node.transactions.participant import Prepared
 
 
@@ -60,7 +61,7 @@ class LocalView:
     def probe(self, root: int, facet: str, keys: list[int]) -> list[list[int]] | None:
         if root >> SHARD_SHIFT in self.lagging_homes():
             return None
-        self._await_commits(lambda: ((root, facet, key) for key in keys))
+        self._await_commits(lambda: index_locks(root, facet, keys))
         found = self._store.probe(root, facet, keys, self.ts)
         return [[] for _ in keys] if found is None and self._without_facet([root], facet) else found
 

@@ -119,8 +119,11 @@ class Rocks:
         return shutil.disk_usage(self.folder).free
 
     def close(self) -> None:
-        self._failure = self._failure or StorageError("the node is stopping.")
-        self._db.close()
+        """Closing flushes, which a failed disk cannot. Then the next open recovers from the log instead."""
+        if not self._failure:
+            with self._sync_lock, self._writing():
+                self._db.close()
+            self._failure = StorageError("the node is stopping.")
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

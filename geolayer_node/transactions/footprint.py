@@ -5,10 +5,19 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import repeat
+from typing import Final
 
 from geolayer.items import CLAIMS, INDEX, RECORD
-from geolayer_node.storage.changes import RecordChange
+from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.transactions.messages import Proposal
+
+KEY_LOCKS_MAX: Final = 2000  # a larger change locks its whole index
+_ALL_KEYS: Final = -1
+
+
+def index_locks(root: int, facet: str, keys: list[int]) -> list[Hashable]:
+    """The locks under which these keys of an index may change."""
+    return [(root, facet, key) for key in (_ALL_KEYS, *keys)]
 
 
 @dataclass
@@ -27,7 +36,8 @@ class Footprint:
         footprint = cls()
         for read in proposal.reads:
             footprint.reads.update(zip(read.vertices.tolist(), repeat(read.facet)))
-        footprint.reads.update((probe.root, probe.facet, probe.key) for probe in proposal.probes)
+        for probe in proposal.probes:
+            footprint.reads.update(index_locks(probe.root, probe.facet, [probe.key]))
         for change in proposal.changes:
             if isinstance(change, RecordChange):
                 footprint.writes.add((change.vertex, RECORD))
@@ -35,9 +45,7 @@ class Footprint:
             footprint.appends.add((change.vertex, change.facet))
             footprint.reads.add((change.vertex, RECORD))  # its vertex must go on existing
             if change.facet[0] in (INDEX, CLAIMS):
-                keys = change.added_keys.tolist() + change.removed_keys.tolist()
-                locks = footprint.writes if change.facet[0] == CLAIMS else footprint.appends
-                locks.update((change.vertex, change.facet, key) for key in keys)
+                footprint._lock_keys(change)
         if proposal.receipt:
             footprint.writes.add(proposal.receipt.request_id)
         return footprint
@@ -47,6 +55,15 @@ class Footprint:
 
     def collides_with(self, other: Footprint) -> bool:
         return self._disturbs(other) or other._disturbs(self)
+
+    def _lock_keys(self, change: ListChange) -> None:
+        if len(change.added_keys) + len(change.removed_keys) > KEY_LOCKS_MAX:
+            self.writes.add((change.vertex, change.facet, _ALL_KEYS))
+            return
+        self.reads.add((change.vertex, change.facet, _ALL_KEYS))
+        locks = self.writes if change.facet[0] == CLAIMS else self.appends
+        keys = change.added_keys.tolist() + change.removed_keys.tolist()
+        locks.update((change.vertex, change.facet, key) for key in keys)
 
     def _disturbs(self, other: Footprint) -> bool:
         return not (

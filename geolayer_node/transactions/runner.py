@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 REQUEST_ID_BYTES_MAX: Final = 200
+_HINTS_MAX: Final = 1000  # more new keys than this are a load, which nobody is about to look up
 _BACKOFF_S_MIN: Final = 0.002
 _BACKOFF_S_MAX: Final = 0.3
 
@@ -136,7 +137,11 @@ class Runner(Generic[T]):
     def _after_commit(self, transaction: Transaction, proposals: dict[int, Proposal], commit_ts: int) -> None:
         changes = [change for proposal in proposals.values() for change in proposal.changes]
         for change in changes:
-            if isinstance(change, ListChange) and change.facet[0] == CLAIMS:
+            if (
+                isinstance(change, ListChange)
+                and change.facet[0] == CLAIMS
+                and len(change.added_ids) <= _HINTS_MAX
+            ):
                 claims = zip(change.added_keys.tolist(), change.added_ids.tolist(), strict=True)
                 self.node.key_hints.learn(change.facet, {hashed: [vertex] for hashed, vertex in claims})
         if self.is_workload:

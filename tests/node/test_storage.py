@@ -15,6 +15,8 @@ from geolayer_node.storage.ids import reserve_vertex_ids
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.rocks import Rocks
 from geolayer_node.storage.store import Store, apply_change
+from geolayer_node.transactions.footprint import KEY_LOCKS_MAX, Footprint
+from geolayer_node.transactions.messages import ProbeRead, Proposal
 
 
 @pytest.fixture
@@ -122,3 +124,13 @@ def test_a_full_access_log_stays_bounded_and_keeps_the_rate():
     assert len(accesses) < 1000
     assert sum(access.weight for access in accesses) == pytest.approx(20_000, rel=0.2)
     assert {len(access.touched) for access in accesses} == {1}
+
+
+@pytest.mark.parametrize(("count", "collides"), [(1, False), (KEY_LOCKS_MAX + 1, True)])
+def test_a_large_change_locks_the_keys_that_it_does_not_name(count, collides):
+    def claiming(hashes):
+        return Footprint.of(Proposal(changes=[ListChange(0, "!A", hashes, hashes)]))
+
+    bulk, probing = claiming(np.arange(count)), Footprint.of(Proposal(probes=[ProbeRead(0, "!A", 10**9, [])]))
+    assert bulk.collides_with(claiming(np.array([0])))
+    assert bulk.collides_with(claiming(np.array([10**9]))) == bulk.collides_with(probing) == collides
