@@ -1,4 +1,4 @@
-"""The openCypher engine: `syntax` parses, `binding` resolves names, `planning` orders steps, `running` runs them.
+"""The openCypher engine: `syntax` parses, `binding` resolves names, then `planning` and `running`.
 
 It sees a node only through the protocols of `geolayer_node.graph`.
 """

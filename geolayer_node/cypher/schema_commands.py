@@ -61,7 +61,8 @@ def _with_new(command: SchemaCommand, entries: list[_Entry]) -> list[_Entry] | N
         if covers or entry.name == command.name:
             if command.lenient:
                 return None
-            message = f"the {entry.kind} `{entry.name}` on :{entry.label}({entry.key}) exists already. Add IF NOT EXISTS."
+            existing = f"the {entry.kind} `{entry.name}` on :{entry.label}({entry.key})"
+            message = f"{existing} exists already. Add IF NOT EXISTS."
             raise Fault("SchemaError", "AlreadyExists", message, command.at)
     while any(entry.name == new.name for entry in entries):
         new = new._replace(name=new.name + "_")

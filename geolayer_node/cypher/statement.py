@@ -45,11 +45,9 @@ class Statement(ABC):
 
     def run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
         """Batches of rows. A statement that writes needs a WritableGraph, and must be iterated to its end."""
-        memory_bytes = budget.memory_bytes
         try:
             yield from self._run(graph, parameters, budget)
         except (Fault, RecursionError) as error:
-            budget.memory_bytes = memory_bytes
             raise _public(error, self.text) from None
 
     @abstractmethod

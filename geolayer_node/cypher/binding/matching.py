@@ -64,7 +64,8 @@ class _MatchBinder:
             slot = self._edge(edge, many=span is not None)
             vertices.append(self._vertex(vertex))
             cost = None if pattern.cost is None else self._cost(pattern.cost, edge, slot)
-            links.append(Link(slot, *vertices[-2:], edge.types, edge.direction, span, pattern.search, cost))
+            left, right = vertices[-2:]
+            links.append(Link(slot, left, right, edge.types, edge.direction, span, pattern.search, cost))
         self.links += links
         if pattern.variable is not None:
             self._name_path(pattern.variable, vertices, links, pattern.at)
@@ -129,11 +130,20 @@ class _MatchBinder:
                 self.conditions += self._inline_tests(slot, element, self.scope)
         if condition is not None:
             self.conditions += tree.conjuncts(ExpressionBinder(self.context, self.scope).predicate(condition))
+        self.conditions = [test for test in self.conditions if not self._takes_label(test)]
         self.conditions += _edges_differ(self.links)
         conditions = tuple(tree.substitute(test, self.paths) for test in self.conditions)
         return steps.Match(
             self.labels, frozenset(self.new_vertices), tuple(self.links), conditions, self.paths
         )
+
+    def _takes_label(self, test: Expression) -> bool:
+        """WHERE n:Label is as good a place to start as (n:Label)."""
+        match test:
+            case tree.HasLabel(Variable(slot), label) if slot in self.new_vertices:
+                self.labels[slot] = tuple(dict.fromkeys((*self.labels[slot], label)))
+                return True
+        return False
 
     def _constrain_each_edge(self, run: str, edge: tree.VertexPattern | tree.EdgePattern) -> None:
         each = self.context.new_slot(edge.variable)

@@ -179,6 +179,6 @@ def _mentions_aggregate(unbound: Expression) -> bool:
 def _ambiguous(slot: str, at: int) -> Fault:
     return syntax_fault(
         "AmbiguousAggregationExpression",
-        f"`{name_in(slot)}` stands beside an aggregate but is not a grouping key. Project it in a WITH first.",
+        f"`{name_in(slot)}` stands beside an aggregate but is not a grouping key. Put it in a WITH first.",
         at,
     )

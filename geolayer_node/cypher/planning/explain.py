@@ -39,18 +39,21 @@ def _listed(expressions: Iterable[Expression], separator: str = ", ") -> str:
 
 
 def _items(items: Iterable[tuple[str, Expression]]) -> str:
+    """A column without an alias is named by its own text."""
     texts = [(_text(expression), _name(slot)) for slot, expression in items]
-    return ", ".join(
-        text if (text.startswith(name) and "(" in name) or text == name else f"{text} AS {name}"
-        for text, name in texts
-    )
+    return ", ".join(text if text == name else f"{text} AS {name}" for text, name in texts)
+
+
+def _vertex(slot: str, label: str = "") -> str:
+    return f"({_name(slot)}:{label})" if label else f"({_name(slot)})"
 
 
 def _link(link: steps.Link) -> str:
     types = ":" + "|".join(link.types) if link.types else ""
     span = "" if link.span is None else f"*{link.span[0]}..{'' if link.span[1] is None else link.span[1]}"
     left, right = "<" * (link.direction == "in"), ">" * (link.direction == "out")
-    return f"({_name(link.left)}){left}-[{link.slot.rpartition('#')[0]}{types}{span}]-{right}({_name(link.right)})"
+    edge = f"[{link.slot.rpartition('#')[0]}{types}{span}]"
+    return f"{_vertex(link.left)}{left}-{edge}-{right}{_vertex(link.right)}"
 
 
 def _limit(limit: steps.RowLimit | None) -> str:
@@ -72,10 +75,10 @@ def _expansion(step: steps.Expand) -> str:
 def _step(step: steps.Step) -> str:
     match step:
         case steps.Scan(slot, label, limit):
-            return f"Scan ({_name(slot)}{':' * bool(label)}{label}){_limit(limit)}"
+            return f"Scan {_vertex(slot, label)}{_limit(limit)}"
         case steps.Seek(slot, method, label, key, value, many):
             title = {"index": "IndexSeek", "hash": "HashJoin", "id": "IdSeek"}[method]
-            return f"{title} ({_name(slot)}{':' * bool(label)}{label}) {key or 'id'} {'IN' if many else '='} {_text(value)}"
+            return f"{title} {_vertex(slot, label)} {key or 'id'} {'IN' if many else '='} {_text(value)}"
         case steps.Expand():
             return _expansion(step)
         case steps.CountVertices(_, label):

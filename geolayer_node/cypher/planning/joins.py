@@ -91,7 +91,7 @@ class _JoinSearch:
         for slot, labels in match.labels.items():
             tests += [tree.HasLabel(Variable(slot), label) for label in labels]
             if slot not in linked and slot not in missing:
-                tests.append(Operation("IS NOT NULL", (tree.Call("labels", (Variable(slot),)),)))
+                tests.append(Operation("IS NOT NULL", (tree.Call("id", (Variable(slot),)),)))
         # Subqueries come last among the tests that are ready, because they cost rounds.
         tests += sorted(self.conditions, key=has_subquery)
         pending = [_Condition(test, missing if is_volatile(test) else self._reads(test)) for test in tests]

@@ -20,7 +20,7 @@ class RunTests:
 def push_into_runs(match: Match) -> tuple[dict[str, RunTests], list[Expression]]:
     """The tests of each link, by slot, and the conditions that remain to be checked on rows."""
     tests = {link.slot: RunTests() for link in match.links}
-    remaining = []
+    remaining: list[Expression] = []
     for condition in match.conditions:
         pushed = [link for link in match.links if link.span and _push(condition, link, tests[link.slot])]
         if pushed:

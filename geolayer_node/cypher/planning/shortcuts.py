@@ -1,4 +1,4 @@
-"""Rewrites of a list of steps that spare work without changing the rows. They run in the order of REWRITES."""
+"""Rewrites of a list of steps that spare work without changing the rows. REWRITES orders them."""
 
 from __future__ import annotations
 

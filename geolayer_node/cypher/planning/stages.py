@@ -23,7 +23,7 @@ _CARRIERS: Final = frozenset(
 )
 _MIRRORED: Final = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _ROW_WISE: Final = (steps.Filter, steps.Project, steps.Unwind, steps.Scan, steps.Seek, steps.Expand)
-_ONE: Final = steps.RowLimit((tree.Constant(1),), lossy=False)
+_SIZE_ONLY: Final = steps.RowLimit((), lossy=False)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Demand:
         if isinstance(step, steps.CountEdges):
             self._add(
                 step.link.left,
-                Need(hops=(NeededHop(step.link.types, step.link.direction, NOTHING, limit=_ONE),)),
+                Need(hops=(NeededHop(step.link.types, step.link.direction, NOTHING, limit=_SIZE_ONLY),)),
             )
         if not isinstance(step, steps.Expand):
             return None

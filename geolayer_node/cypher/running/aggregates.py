@@ -1,4 +1,4 @@
-"""Aggregate functions. Each takes in rows with their group numbers, and ends with one value for each group."""
+"""Aggregate functions. Each takes in rows with their group numbers, and gives one value for each group."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ from geolayer_node.cypher.running.columns import (
     column_of,
     in_batches,
     null_mask,
-    objects,
     size_in_bytes,
     take,
     values_of,
@@ -30,7 +29,7 @@ from geolayer_node.cypher.running.context import Buffer, Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler, check_types
 from geolayer_node.cypher.running.kernels import magnitude
 from geolayer_node.cypher.running.keys import Groups
-from geolayer_node.cypher.running.loops import gather_lists
+from geolayer_node.cypher.running.loops import column_of_lists, gather_lists
 from geolayer_node.cypher.semantics.comparison import order_key
 from geolayer_node.cypher.semantics.functions import AGGREGATES
 from geolayer_node.cypher.semantics.model import INTEGER_MAX, NUMBERS
@@ -133,8 +132,9 @@ class _Collect(_Accumulator):
     def finish(self, group_count: int) -> Column:
         lists = gather_lists(self.parts, group_count, self.run)
         self.run.budget.charge(-self.charged_bytes)
+        self.parts = []
         if self.summarise is None:
-            return objects(lists)
+            return column_of_lists(lists, self.run)
         return column_of(
             [self.summarise(values, self.settings.get(group)) for group, values in enumerate(lists)]
         )

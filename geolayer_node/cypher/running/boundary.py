@@ -8,12 +8,13 @@ from typing import Final
 import numpy as np
 
 from geolayer.errors import LimitExceeded
-from geolayer.values import Edge, Path, Value, Vertex
+from geolayer.values import Edge, Path, Properties, Value, Vertex
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.limits import NESTING_MAX
 from geolayer_node.cypher.running.columns import Batch, values_of
 from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.semantics.model import (
+    CONTAINERS,
     INTEGER_MAX,
     INTEGER_MIN,
     STORABLE,
@@ -74,11 +75,13 @@ class _Exporter:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.vertices: dict[int, Vertex] = {}
+        self.edges: dict[int, Properties] = {}
         self.exported: dict[int, Value] = {}
 
     def fetch(self, values: list[Value]) -> None:
         """Reads every vertex inside `values` with one call."""
         wanted: set[int] = set()
+        edges: list[EdgeRef] = []
         visited: set[int] = set()
         pending: list[Value] = [values]
         while pending:
@@ -87,11 +90,14 @@ class _Exporter:
                 kind = type(value)
                 if kind is VertexRef:
                     wanted.add(int(value))
-                elif kind in (list, dict, PathRef) and id(value) not in visited:
+                elif kind is EdgeRef:
+                    edges.append(value)
+                elif kind is PathRef:
+                    pending += value.vertices, value.edges
+                elif kind in CONTAINERS and id(value) not in visited:
                     visited.add(id(value))
-                    pending.append(
-                        value if kind is list else value.values() if kind is dict else value.vertices
-                    )
+                    pending.append(value if kind is list else value.values())
+        self.edges = self.run.edge_properties(e for e in edges if e.id not in self.run.deleted_edges)
         records = self.run.graph.records(np.array(list(wanted), np.int64), WHOLE_RECORD) if wanted else []
         for vertex, record in zip(wanted, records, strict=True):
             self.vertices[vertex] = (
@@ -105,7 +111,7 @@ class _Exporter:
         if kind is VertexRef:
             return self.vertices[value]
         if kind is EdgeRef:
-            properties = {} if value.id in self.run.deleted_edges else self.run.edge_properties(value)
+            properties = self.edges.get(value.id, {})
             return Edge(value.id, value.type, int(value.source), int(value.target), properties)
         if kind is PathRef:
             return Path(tuple(map(self.export, value.vertices)), tuple(map(self.export, value.edges)))

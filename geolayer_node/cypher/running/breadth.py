@@ -79,7 +79,7 @@ class _Tree:
         self.seen |= level
 
     def _parents_at(self, depth: int) -> dict[int, list[tuple[int, int]]]:
-        """For each vertex at `depth`, the vertices one nearer that lead to it, with the number of the edge."""
+        """For each vertex at `depth`, the nearer ones that lead to it, with the number of the edge."""
         if depth not in self._parents:
             parents: dict[int, list[tuple[int, int]]] = {vertex: [] for vertex in self.levels[depth]}
             for parent in sorted(self.levels[depth - 1]):

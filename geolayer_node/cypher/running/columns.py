@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geolayer.items import OUT, Ids
-from geolayer.values import Properties, Value
+from geolayer.values import Value
 from geolayer_node.cypher.faults import type_fault
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.semantics.model import CONTAINERS, EdgeRef, VertexRef, describe, weigh
@@ -29,7 +29,7 @@ _SAMPLE: Final = 16
 class Same:
     """One value in every row."""
 
-    __slots__ = ("value",)
+    __slots__ = ("__weakref__", "value")
 
     def __init__(self, value: Value) -> None:
         self.value = value
@@ -54,11 +54,8 @@ class Expansion:
         self.vertices = vertices
         self.edges = edges
 
-    def decode(self, position: int) -> Properties:
-        return self.edges.properties(np.array([position], np.int64))[0]
-
     def refs(self, positions: Ids) -> list[EdgeRef]:
-        edges, decode = self.edges, self.decode
+        edges, decode = self.edges, self.edges.properties
         facets = [(facet[1:], facet[0] == OUT) for facet in edges.facets]
         parts = (
             edges.ids[positions].tolist(),

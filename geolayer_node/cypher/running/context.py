@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import datetime as dt
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias, cast
+from typing import Final, TypeAlias, cast
+
+import numpy as np
 
 from geolayer.budget import Budget
+from geolayer.items import Ids
 from geolayer.values import Properties, Value
 from geolayer_node.cypher.faults import Fault
-from geolayer_node.cypher.running.columns import Batch, Column, merge_batches
+from geolayer_node.cypher.running.columns import Batch, Column, Same, merge_batches
 from geolayer_node.cypher.semantics.model import EdgeRef, weigh
 from geolayer_node.graph import Graph, WritableGraph
+
+_LARGE_BYTES: Final = 1 << 20
 
 
 class Run:
@@ -32,16 +39,37 @@ class Run:
     def writable(self) -> WritableGraph:
         return cast(WritableGraph, self.graph)
 
-    def edge_properties(self, edge: EdgeRef) -> Properties:
-        if edge.id in self.deleted_edges:
-            raise deleted("edge")
-        changed = self.changed_edges.get(edge.id)
-        return edge.decode(edge.position) if changed is None else changed
+    def edge_properties(self, edges: Iterable[EdgeRef]) -> dict[int, Properties]:
+        """By id. Edges from one expansion are decoded together."""
+        found: dict[int, Properties] = {}
+        positions: dict[Callable[[Ids], list[Properties]], dict[int, int]] = defaultdict(dict)
+        for edge in edges:
+            if edge.id in self.deleted_edges:
+                raise deleted("edge")
+            if edge.id in self.changed_edges:
+                found[edge.id] = self.changed_edges[edge.id]
+            else:
+                positions[edge.decode][edge.id] = edge.position
+        for decode, by_id in positions.items():
+            found.update(zip(by_id, decode(np.array(list(by_id.values()), np.int64)), strict=True))
+        return found
 
-    def check_built(self, values: Iterable[Value]) -> None:
-        """Lists and maps share their parts, so a small one can stand for more than could ever be read."""
+    def hold(self, column: Column, size_bytes: int) -> Column:
+        """Counts a large column of objects against the budget for as long as anything refers to it."""
+        if size_bytes > _LARGE_BYTES and isinstance(column, Same | np.ndarray):
+            self.budget.charge(size_bytes)
+            weakref.finalize(column, self.budget.charge, -size_bytes).atexit = False
+        return column
+
+    def check_built(self, values: Iterable[Value]) -> int:
+        """Lists and maps share their parts, so a small one can stand for more than could ever be read.
+
+        Returns the weight in bytes of the heaviest of `values`.
+        """
         known: dict[int, tuple[int, int]] = {}
-        self.budget.check_room(max((weigh(value, known)[0] for value in values), default=0))
+        size_bytes = max((weigh(value, known)[0] for value in values), default=0)
+        self.budget.check_room(size_bytes)
+        return size_bytes
 
 
 def deleted(element: str) -> Fault:

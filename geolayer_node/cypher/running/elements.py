@@ -30,17 +30,24 @@ from geolayer_node.graph import Lookahead, Record
 
 
 def _by_kind(
-    subject: Column, size: int, of_vertices: Callable[[Ids], Column], of_other: Callable[[Value], Value]
+    subject: Column,
+    size: int,
+    of_vertices: Callable[[Ids], Column],
+    of_other: Callable[[Value], Value],
+    run: Run | None = None,
 ) -> Column:
-    """Null stays null."""
+    """Null stays null. With a `run`, `of_other` is given an edge's properties in place of the edge."""
     if isinstance(subject, Vertices):
         if not subject.nullable:
             return of_vertices(subject.ids)
         rows = (subject.ids != NULL_ID).nonzero()[0]
         return scatter([(rows, of_vertices(subject.ids[rows]))], size) if len(rows) else NULLS
     if isinstance(subject, Same):
-        return Same(values_of(_by_kind(column_of([subject.value]), 1, of_vertices, of_other), 1)[0])
+        return Same(values_of(_by_kind(column_of([subject.value]), 1, of_vertices, of_other, run), 1)[0])
     values = values_of(subject, size)
+    if run is not None and EdgeRef in map(type, values):
+        properties = run.edge_properties(value for value in values if type(value) is EdgeRef)
+        values = [properties[value.id] if type(value) is EdgeRef else value for value in values]
     results = [None if value is None or type(value) is VertexRef else of_other(value) for value in values]
     if VertexRef in map(type, values):
         places = [row for row, value in enumerate(values) if type(value) is VertexRef]
@@ -75,8 +82,6 @@ def read_property(subject: Column, key: str, size: int, run: Run, ahead: Lookahe
     def of_other(value: Value) -> Value:
         if type(value) is dict:
             return value.get(key)
-        if type(value) is EdgeRef:
-            return run.edge_properties(value).get(key)
         if type(value) in TEMPORALS:
             return temporal.component(value, key)
         raise type_fault(f"{describe(value)} has no properties, so `{key}` cannot be read.")
@@ -84,13 +89,11 @@ def read_property(subject: Column, key: str, size: int, run: Run, ahead: Lookahe
     stored = _stored_properties(subject, run)
     if stored is not None:
         return column_of([properties.get(key) for properties in stored])
-    return _by_kind(subject, size, of_vertices, of_other)
+    return _by_kind(subject, size, of_vertices, of_other, run)
 
 
 def read_properties(subject: Column, size: int, run: Run, ahead: Lookahead) -> Column:
     def of_other(value: Value) -> Value:
-        if type(value) is EdgeRef:
-            return run.edge_properties(value)
         if type(value) is not dict:
             raise type_fault(f"{describe(value)} has no properties.", "InvalidArgumentValue")
         return value
@@ -99,7 +102,7 @@ def read_properties(subject: Column, size: int, run: Run, ahead: Lookahead) -> C
     if stored is not None:
         return objects(stored)
     return _by_kind(
-        subject, size, lambda ids: objects([r.properties for r in records(ids, run, ahead)]), of_other
+        subject, size, lambda ids: objects([r.properties for r in records(ids, run, ahead)]), of_other, run
     )
 
 

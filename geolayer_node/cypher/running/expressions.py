@@ -32,6 +32,7 @@ from geolayer_node.cypher.semantics.model import CONTAINERS, TYPE_NAMES, NoneTyp
 from geolayer_node.cypher.semantics.signatures import Function
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.tree import Expression
+from geolayer_node.graph import WHOLE_RECORD
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,14 @@ class Compiler:
                 return self._call(name, arguments)
             case tree.Case(subject, conditions, results, default):
                 branches = list(zip(map(self.part, conditions), map(self.part, results), strict=True))
-                return branching.case(subject and self.compile(subject), branches, self.part(default))
+                return branching.case(
+                    self.compile(subject) if subject else None, branches, self.part(default)
+                )
             case tree.Comprehension("list", slot, source, condition, result):
-                test, item = condition and self.part(condition), self.part(result or tree.Variable(slot))
+                test, item = (
+                    self.part(condition) if condition else None,
+                    self.part(result or tree.Variable(slot)),
+                )
                 return loops.comprehension(slot, self.compile(source), test, item)
             case tree.Comprehension(kind, slot, source, Expression() as condition):
                 return loops.quantifier(kind, slot, self.compile(source), self.part(condition))
@@ -119,11 +125,7 @@ class Compiler:
                     left(batch, run), right(batch, run), batch.size, run
                 )
             case "[]":
-                whole = compile_need(EVERYTHING)
-                maps: Evaluator = lambda batch, run: elements.as_maps(
-                    left(batch, run), batch.size, run, whole(run)
-                )
-                return _row_by_row(operators.element, [maps, right])
+                return _row_by_row(operators.element, [_as_maps(left), right])
             case "NEGATE" | "[..]":
                 return _row_by_row(operators.STRICT[operator], compiled)
         return lambda batch, run: kernels.binary(
@@ -156,6 +158,10 @@ def _placed(inner: Evaluator, at: int) -> Evaluator:
     return evaluate
 
 
+def _as_maps(subject: Evaluator) -> Evaluator:
+    return lambda batch, run: elements.as_maps(subject(batch, run), batch.size, run, WHOLE_RECORD)
+
+
 def _row_by_row(call: Callable[..., Value], operands: Sequence[Evaluator]) -> Evaluator:
     return lambda batch, run: kernels.map_rows(
         call, [operand(batch, run) for operand in operands], batch.size, run
@@ -167,12 +173,13 @@ def _container(build: Callable[[Any], Value], items: Sequence[Evaluator]) -> Eva
         columns = [item(batch, run) for item in items]
         same = all(type(column) is Same for column in columns)
         size = 1 if same else batch.size
-        run.budget.check_room(size * (64 + 48 * len(columns)))
+        size_bytes = size * (64 + 48 * len(columns))
+        run.budget.check_room(size_bytes)
         values = [values_of(column, size) for column in columns]
         built = list(map(build, zip(*values, strict=True))) if values else [build(())]
         if any(not CONTAINERS.isdisjoint(map(type, column)) for column in values):
-            run.check_built(built)
-        return Same(built[0]) if same else objects(built)
+            size_bytes += run.check_built(built)
+        return run.hold(Same(built[0]) if same else objects(built), size_bytes)
 
     return evaluate
 

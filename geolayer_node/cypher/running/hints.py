@@ -40,7 +40,7 @@ def rows_to_try(limit: RowLimit | None, parameters: Parameters) -> int | None:
     amounts = [_value(amount, parameters) for amount in limit.amounts]
     if not all(type(amount) is int and 0 <= amount < _LIMIT_MAX for amount in amounts):
         return None
-    rows: int = max(1, sum(amounts))
+    rows: int = max(1, sum(amounts)) if amounts else 0
     return max(_LOSSY_ROWS_MIN, rows * _LOSSY_FACTOR) if limit.lossy else rows
 
 

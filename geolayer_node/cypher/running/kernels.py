@@ -36,6 +36,7 @@ _ARITHMETIC: Final[dict[str, Callable[[Any, Any], Any]]] = {
 _EXACT_IN_FLOAT: Final = 2**53
 _STRIDE_MAX: Final = 512
 _SMALL_RESULT_BYTES: Final = 256
+_NUMBER_BYTES: Final = 24  # that a number loses when it goes into an array
 _INDEXABLE: Final = frozenset((int, str, VertexRef))
 
 
@@ -46,7 +47,7 @@ def map_rows(
     run: Run,
     check: Callable[[list[list[Value]], list[set[type]]], None] | None = None,
 ) -> Column:
-    """`call` on each row, or null where an argument is null. `check` sees the arguments and their types first."""
+    """`call` on each row, or null where an argument is null. `check` first sees values and types."""
     same = all(type(column) is Same for column in columns)
     arguments = [values_of(column, 1 if same else size) for column in columns]
     kinds = [set(map(type, values)) for values in arguments]
@@ -55,11 +56,10 @@ def map_rows(
     present = set[type]().union(*kinds)
     if NoneType in present:
         call = _null_safe(call)
-    if same:
-        return Same(call(*[values[0] for values in arguments]))
-    if size == 1:
-        return column_of(list(map(call, *arguments)))
-    return column_of(_in_strides(call, arguments, run, 4 if present & CONTAINERS else _STRIDE_MAX))
+    if same or size == 1:
+        value = call(*[values[0] for values in arguments])
+        return run.hold(Same(value), 40 * len(value) if type(value) is list else sys.getsizeof(value))
+    return _in_strides(call, arguments, run, 4 if present & CONTAINERS else _STRIDE_MAX)
 
 
 def _null_safe(call: Callable[..., Value]) -> Callable[..., Value]:
@@ -68,7 +68,7 @@ def _null_safe(call: Callable[..., Value]) -> Callable[..., Value]:
 
 def _in_strides(
     call: Callable[..., Value], arguments: list[list[Value]], run: Run, stride_max: int
-) -> list[Value]:
+) -> Column:
     """Checks time and memory between strides, which lengthen while the results stay small."""
     results: list[Value] = []
     stride, total_bytes = 1, 0
@@ -80,7 +80,7 @@ def _in_strides(
         run.budget.check_room(total_bytes)
         stride = min(stride_max, stride * 32) if part_bytes <= stride * _SMALL_RESULT_BYTES else 1
         results += part
-    return results
+    return run.hold(column_of(results), total_bytes - _NUMBER_BYTES * len(results))
 
 
 def _numeric(column: Column) -> tuple[Any, str]:
@@ -149,10 +149,8 @@ def binary(symbol: str, left: Column, right: Column, size: int, run: Run) -> Col
         if fast is not None:
             return fast
     result = map_rows(STRICT[symbol], (left, right), size, run)
-    if symbol == "+":
-        values = values_of(result, 1)
-        if not {list, str}.isdisjoint(map(type, values)):
-            run.check_built(values)
+    if symbol == "+" and list in map(type, values := values_of(result, 1)):
+        run.check_built(values)
     return result
 
 

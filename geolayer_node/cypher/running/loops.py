@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from typing import Final
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from geolayer_node.cypher.running.columns import (
     Batch,
     Column,
     Mask,
+    Same,
     column_of,
     null_mask,
     objects,
@@ -26,6 +28,8 @@ from geolayer_node.cypher.running.context import Evaluator, Run
 from geolayer_node.cypher.running.kernels import truth, with_nulls
 from geolayer_node.cypher.running.keys import split_by_row, spread
 from geolayer_node.cypher.semantics.model import describe
+
+_FEW_ITEMS: Final = 1000  # not worth weighing
 
 
 def flatten(lists: list[list[Value]]) -> Iterator[tuple[Ids, Column]]:
@@ -51,6 +55,14 @@ def gather_lists(parts: Iterable[tuple[Ids, Column]], size: int, run: Run) -> li
     if not {list, dict}.isdisjoint(map(type, values)):
         run.check_built(lists)
     return lists
+
+
+def column_of_lists(lists: list[list[Value]], run: Run, nulls: Mask | None = None) -> Column:
+    column = objects(lists)
+    if nulls is not None:
+        column[nulls] = None
+    size_bytes = size_in_bytes(column) if sum(map(len, lists)) > _FEW_ITEMS else 0
+    return run.hold(Same(column[0]) if len(lists) == 1 else column, size_bytes)
 
 
 def _lists(source: Column, size: int) -> tuple[list[list[Value]], Mask]:
@@ -82,9 +94,7 @@ def comprehension(slot: str, source: Evaluator, condition: Part | None, result: 
 
     def evaluate(batch: Batch, run: Run) -> Column:
         lists, nulls = _lists(source(batch, run), batch.size)
-        column = objects(gather_lists(results(batch, lists, run), batch.size, run))
-        column[nulls] = None
-        return column
+        return column_of_lists(gather_lists(results(batch, lists, run), batch.size, run), run, nulls)
 
     return evaluate
 
@@ -122,6 +132,7 @@ def reduction(accumulator: str, initial: Evaluator, slot: str, source: Evaluator
             )
             totals[rows] = objects(values_of(step.evaluate(inner, run), len(rows)))
         totals[nulls] = None
-        return column_of(totals.tolist())
+        result = column_of(totals.tolist())
+        return run.hold(result, size_in_bytes(result))
 
     return evaluate

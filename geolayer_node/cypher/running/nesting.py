@@ -11,9 +11,9 @@ import numpy as np
 from geolayer.items import Ids
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.stages import ROW
-from geolayer_node.cypher.running.columns import NULLS, Batch, Column, merge_batches, objects
+from geolayer_node.cypher.running.columns import NULLS, Batch, Column, merge_batches
 from geolayer_node.cypher.running.context import Buffer, Evaluator, Operator, Run, coalesced
-from geolayer_node.cypher.running.loops import gather_lists
+from geolayer_node.cypher.running.loops import column_of_lists, gather_lists
 
 
 def rows_of(inner: Batch) -> Ids:
@@ -64,7 +64,7 @@ def subquery(kind: str, plan: NestedPlan, result: str | None) -> Evaluator:
 
     def collect(batch: Batch, run: Run) -> Column:
         parts = ((rows_of(inner), inner.columns[result or ""]) for inner in plan.run(batch, run))
-        return objects(gather_lists(parts, batch.size, run))
+        return column_of_lists(gather_lists(parts, batch.size, run), run)
 
     return {"exists": exists, "count": count, "collect": collect}[kind]
 

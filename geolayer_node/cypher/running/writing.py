@@ -13,10 +13,11 @@ from typing import Final
 import numpy as np
 
 from geolayer.errors import ConstraintViolation
+from geolayer.items import Ids
 from geolayer.values import Properties, Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault, type_fault
-from geolayer_node.cypher.planning.needs import EVERYTHING
+from geolayer_node.cypher.planning.needs import NOTHING
 from geolayer_node.cypher.running import elements
 from geolayer_node.cypher.running.columns import (
     NULL_ID,
@@ -31,7 +32,6 @@ from geolayer_node.cypher.running.columns import (
 from geolayer_node.cypher.running.context import Operator, Run, coalesced, deleted
 from geolayer_node.cypher.running.expanding import expansion
 from geolayer_node.cypher.running.expressions import Compiler
-from geolayer_node.cypher.running.hints import compile_need
 from geolayer_node.cypher.running.nesting import NestedPlan, rejoined, rows_of
 from geolayer_node.cypher.semantics.model import EdgeRef, PathRef, VertexRef, check_storable, describe, weigh
 from geolayer_node.cypher.syntax import tree
@@ -82,10 +82,14 @@ def _create_edges(edge: steps.NewEdge, properties: list[Properties], batch: Batc
         _ends(batch.columns[end], batch.size, run, edge.properties.at) for end in (edge.source, edge.target)
     )
     created = []
+
+    def decode(rows: Ids) -> list[Properties]:
+        return [properties[row] for row in rows.tolist()]
+
     for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
         run.budget.check()
         new = run.writable.create_edge(source, edge.type, target, properties[row])
-        created.append(EdgeRef(new, edge.type, source, target, properties.__getitem__, row))
+        created.append(EdgeRef(new, edge.type, source, target, decode, row))
     return objects(created)
 
 
@@ -152,7 +156,7 @@ def _apply(change: tree.Change, target: Value, value: Value, run: Run) -> None:
     if type(target) is VertexRef:
         _change_vertex(change, int(target), value, run)
     elif type(target) is EdgeRef and not change.kind.endswith("labels"):
-        properties = _changed_properties(change, run.edge_properties(target), value, run)
+        properties = _changed_properties(change, run.edge_properties([target])[target.id], value, run)
         run.writable.update_edge(target.id, target.source, target.type, target.target, properties)
         run.changed_edges[target.id] = properties
     elif target is not None:
@@ -163,14 +167,13 @@ def _apply(change: tree.Change, target: Value, value: Value, run: Run) -> None:
 
 def prefetcher(compiler: Compiler, slots: Iterable[str]) -> Callable[[Batch, Run], None]:
     """Fetches at once the records that going row by row would fetch one at a time."""
-    needs = {slot: need for slot in slots if (need := compiler.needs.get(slot)) and need.keys != frozenset()}
-    whole = compile_need(EVERYTHING)
+    read = [slot for slot in slots if compiler.needs.get(slot, NOTHING).keys != frozenset()]
 
     def prefetch(batch: Batch, run: Run) -> None:
-        columns = [column for slot in needs if isinstance(column := batch.columns.get(slot), Vertices)]
-        if len(columns) * batch.size > 1:
-            vertices = np.unique(np.concatenate([column.ids for column in columns]))
-            run.graph.records(vertices[vertices != NULL_ID], whole(run))
+        columns = [values_of(batch.columns[slot], batch.size) for slot in read if slot in batch.columns]
+        vertices = {value for values in columns for value in values if type(value) is VertexRef}
+        if len(vertices) > 1:
+            run.graph.records(np.array(list(vertices), np.int64), WHOLE_RECORD)
 
     return prefetch
 

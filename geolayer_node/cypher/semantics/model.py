@@ -12,6 +12,7 @@ from typing import Any, Final
 import msgspec
 
 from geolayer.errors import LimitExceeded
+from geolayer.items import Ids
 from geolayer.values import Duration, Properties, Value
 from geolayer_node.cypher.faults import Fault, type_fault
 from geolayer_node.cypher.limits import NESTING_MAX
@@ -25,13 +26,13 @@ class VertexRef(int):
 
 
 class EdgeRef(msgspec.Struct, eq=False):
-    """`decode(position)` gives the properties that the edge had when it was read."""
+    """`decode` gives, for positions, the properties that edges had when they were read."""
 
     id: int
     type: str
     source: int
     target: int
-    decode: Callable[[int], Properties]
+    decode: Callable[[Ids], list[Properties]]
     position: int
 
     def other_end(self, vertex: int) -> int:

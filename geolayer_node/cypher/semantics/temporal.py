@@ -160,7 +160,7 @@ def _in_zone(moment: dt.datetime, zone: dt.tzinfo) -> dt.datetime:
     return moment if type(zone) is dt.timezone else moment.astimezone(dt.UTC).astimezone(zone)
 
 
-def _fixed(moment: dt.datetime) -> dt.timezone:
+def _fixed(moment: dt.datetime | dt.time) -> dt.timezone:
     return dt.timezone(moment.utcoffset() or dt.timedelta())
 
 
@@ -183,7 +183,7 @@ def _from_fields(kind: str, now: dt.datetime, fields: Fields) -> Value:
         elapsed = fields.get("epochseconds", 0) * SECOND + fields.get("epochmillis", 0) * 1000
         fields = {**fields, "datetime": (_EPOCH + elapsed * MICROSECOND).astimezone(zone or dt.UTC)}
     whole = fields.get("datetime")
-    timed = fields.get("time", None if type(whole) is dt.date else whole)
+    timed: Any = fields.get("time", None if type(whole) is dt.date else whole)
     clock = _clock(fields, timed)
     own_zone = getattr(timed, "tzinfo", None)
     if kind in ("time", "localtime"):
