@@ -31,6 +31,7 @@ from geolayer_coordinator.api import ConfigureRequest
 
 ALGORITHMS: Final = ("pagerank", "sssp", "hits", "lpa", "kcore")
 LAYOUTS: Final = ("auto", "central", "in-place", "paper", "ragraph-plus", "graph-h")
+REPEATED_LAYOUTS: Final = ("auto", "central")  # the others' times are mostly the links' fixed delays
 PLACEMENTS: Final = ("random3", "paper")
 ROUTINGS: Final = ("random", "paper", "auto")
 PARTS: Final = ("load", "layouts", "kernel", "online", "ablation")
@@ -87,6 +88,8 @@ class Bench:
 
     def layouts(self, repeats: int) -> None:
         for repeat, algorithm, layout in itertools.product(range(repeats), ALGORITHMS, LAYOUTS):
+            if repeat and layout not in REPEATED_LAYOUTS:
+                continue
             if self.is_due(part="layouts", repeat=repeat, algorithm=algorithm, layout=layout):
                 self.place("home")
                 self.record(part="layouts", repeat=repeat, **self.analyze(algorithm, layout))

@@ -18,6 +18,8 @@ _PARCEL_BYTES: Final = 60
 _PARCEL_S: Final = 0.002
 _SHIPPING_S_PER_EDGE: Final = 60e-9  # to pack, and to unpack
 
+_INCOMING_READ_SHARE: Final = 0.3  # decoding the incoming lists, over the time of the first read
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -39,9 +41,9 @@ class Demand:
             case "hits":
                 return cls(2 * rounds, 7.0, 13.0, (10 + 4 * rounds) * 1e-9)
             case "lpa":
-                return cls(rounds, 1.2, 1.0, (30 + 25 * rounds) * 1e-9, both_ways=True)
+                return cls(rounds, 0.6, 0.6, (30 + 25 * rounds) * 1e-9, both_ways=True)
             case "kcore":
-                return cls(2 + scale, 2 / scale, 0.6, 400e-9, both_ways=True)
+                return cls(2 + scale, 2 / scale, 0.6, 200e-9, both_ways=True)
             case "sssp":
                 return cls(2 + scale / 2, 6 / scale, 1.2, 60e-9)
             case "bfs":
@@ -97,7 +99,8 @@ class Forecaster:
         """From the driver's decision until the last site has its edges."""
         census, shipped = self.census, self._shipped_share(shares)
         size_bytes = shipped * census.shipment_bytes[:, None]
-        if self.demand.both_ways:  # edges between two sites are needed at both
+        needs_incoming = self.demand.both_ways and np.count_nonzero(shares.sum(axis=0)) > 1
+        if needs_incoming:  # edges between two sites are needed at both
             entering = (census.edges.T @ shares).sum(axis=1, keepdims=True) - census.edges.T @ shares
             bytes_per_edge = census.shipment_bytes.sum() / max(self._edges.sum(), 1)
             size_bytes = size_bytes + shares * self._remote * entering * bytes_per_edge
@@ -106,6 +109,8 @@ class Forecaster:
         read_s = np.array([host.read_seconds for host in census.hosts])
         looking_s = told_s + read_s @ (reusing > 0) + self.trip_s
         ready_s = np.maximum(told_s[:, None], np.where(reusing > 0, looking_s, 0))
+        if needs_incoming:
+            ready_s += read_s[:, None] * _INCOMING_READ_SHARE
         packing_s = self._edges @ shipped * _SHIPPING_S_PER_EDGE
         arrival_s = ready_s + self.trip_s + size_bytes / self.bytes_per_s + packing_s
         return arrival_s[shares > 0].max(initial=0), size_bytes.sum()

@@ -108,13 +108,11 @@ def commonest_labels(block: Block, labels: Numbers, rows: NDArray[np.intp]) -> N
     if not len(rows):
         return np.empty(0, np.int32)
     label_count, width = int(labels.max()) + 1, len(labels)
-    has_label = csr_array(
-        (np.ones(width), labels, np.arange(width + 1, dtype=np.int32)), (width, label_count)
-    )
-    votes = block.matrix[rows] @ has_label
-    scores = votes.data.astype(np.int64) << 32 | (label_count - votes.indices)
-    best: NDArray[np.int64] = np.maximum.reduceat(scores, votes.indptr[:-1])
-    return (label_count - (best & 0xFFFFFFFF)).astype(np.int32)
+    one_hot = (np.ones(width, np.int32), labels, np.arange(width + 1, dtype=np.int32))
+    votes = block.matrix[rows] @ csr_array(one_hot, (width, label_count))
+    most = np.maximum.reduceat(votes.data, votes.indptr[:-1])
+    tied = np.where(votes.data == np.repeat(most, np.diff(votes.indptr)), votes.indices, label_count)
+    return np.minimum.reduceat(tied, votes.indptr[:-1]).astype(np.int32)
 
 
 def lower_cores(block: Block, bounds: Numbers) -> tuple[Numbers, bool]:

@@ -43,12 +43,17 @@ class Participant:
         self._progress_due_s = 0.0
 
     def run(self) -> None:
-        own, roster, listed = self._survey()
+        job = self._job
+        incoming = facet_filter(job, IN) if job.algorithm in NEED_INCOMING_EDGES else lambda _: False
+        scan = Scan(self._node.store, self._ts, facet_filter(job), job.key, self._weight, may_want=incoming)
+        roster, listed = self._survey(scan)
         assignment = self._mesh.take(self._driver, "assignment", Assignment)
         site_of: Sites = unpacked(assignment.site_of)
         parts = self._reuse_copies(roster, site_of, assignment)
-        parts.append(self._hand_over(own, roster, listed, site_of, assignment))
-        del listed
+        parts.append(
+            self._hand_over(listed, self._incoming_edges(scan, roster, site_of), roster, site_of, assignment)
+        )
+        del scan, listed
         if not (site_of == self._dc).any():
             self._report([])
             return
@@ -57,14 +62,13 @@ class Participant:
                 parts.append(from_shipment(self._mesh.take(home, "edges", Shipment)))
         self._compute(site_of, parts, assignment)
 
-    def _survey(self) -> tuple[Ids, Roster, ListedEdges]:
+    def _survey(self, scan: Scan) -> tuple[Roster, ListedEdges]:
         node, job, started_s = self._node, self._job, time.perf_counter()
         for undecided in node.local_view(self._ts, self._budget).undecided:
             node.commits.await_decided(undecided, self._budget)
         own = members(node.store, job.labels, self._ts)
         for dc in self._dcs:  # it travels while the lists are read
             self._mesh.post(dc, "roster", packed(own, as_steps=True))
-        scan = Scan(node.store, self._ts, facet_filter(job), job.key, self._weight)
         lists = scan.read(own, self._mesh.check)
         read_s = time.perf_counter() - started_s
         roster = Roster(np.concatenate([unpacked(self._mesh.take(dc, "roster", Packed)) for dc in self._dcs]))
@@ -72,7 +76,7 @@ class Participant:
             self._mesh.post(self._dc, "all ids", packed(roster.ids, as_steps=True))
         listed = ListedEdges.of(lists, roster)
         self._mesh.post(self._driver, "survey", self._describe(own, scan.names, roster, listed, read_s))
-        return own, roster, listed
+        return roster, listed
 
     def _describe(self, own: Ids, names: Names, roster: Roster, listed: ListedEdges, read_s: float) -> Survey:
         node, copies = self._node, self._node.copies_by_dc
@@ -133,10 +137,10 @@ class Participant:
         return found
 
     def _hand_over(
-        self, own: Ids, roster: Roster, listed: ListedEdges, site_of: Sites, assignment: Assignment
+        self, listed: ListedEdges, incoming: EdgeList, roster: Roster, site_of: Sites, assignment: Assignment
     ) -> EdgeList:
         """Ship each site the edges of the vertices that it takes from here, and return those that stay."""
-        edges, incoming = listed.edges, self._incoming_edges(own, roster, site_of)
+        edges = listed.edges
         edge_sites, incoming_sites = site_of[edges.origins], site_of[incoming.origins]
         for site in sites_in(site_of[roster.homes == self._dc]):
             if site == self._dc:
@@ -150,12 +154,11 @@ class Participant:
             self._mesh.post(site, "edges", to_shipment(cargo))
         return EdgeList.joined([edges[edge_sites == self._dc], incoming[incoming_sites == self._dc]])
 
-    def _incoming_edges(self, own: Ids, roster: Roster, site_of: Sites) -> EdgeList:
+    def _incoming_edges(self, scan: Scan, roster: Roster, site_of: Sites) -> EdgeList:
         """Those from other sites' vertices to this home's, reversed, if the algorithm needs them."""
-        if self._job.algorithm not in NEED_INCOMING_EDGES or len(sites_in(site_of)) == 1:
+        if len(sites_in(site_of)) == 1:
             return EdgeList.joined([])
-        scan = Scan(self._node.store, self._ts, facet_filter(self._job, IN), None, None)
-        edges = ListedEdges.of(scan.read(own, self._mesh.check), roster).edges
+        edges = ListedEdges.of(scan.read_set_aside(self._mesh.check), roster).edges
         return edges[site_of[edges.origins] != site_of[edges.neighbours]]
 
     def _compute(self, site_of: Sites, parts: list[EdgeList], assignment: Assignment) -> None:

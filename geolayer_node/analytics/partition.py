@@ -91,9 +91,10 @@ class Partition:
 
         `matrix` must already hold the edges that enter from ghosts.
         """
-        inward = self.matrix[:, : self.owned_count] if self.ghosts_by_peer else self.matrix
-        reverse = inward.T.tocsr()
-        return self.matrix + csr_array((reverse.data, reverse.indices, reverse.indptr), self.matrix.shape)
+        shape = self.matrix.shape
+        ones = csr_array((np.ones(self.matrix.nnz, np.int32), self.matrix.indices, self.matrix.indptr), shape)
+        reverse = (ones[:, : self.owned_count] if self.ghosts_by_peer else ones).T.tocsr()
+        return ones + csr_array((reverse.data, reverse.indices, reverse.indptr), shape)
 
     def rows_next_to(self, peer: int) -> NDArray[np.intp]:
         """The owned vertices with an edge to one of `peer`'s."""

@@ -6,9 +6,10 @@ leaves the cache to the online queries. Whole batches of values are decoded in o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, compress, islice
+from operator import itemgetter
 from typing import Annotated, Any, Final
 
 import msgspec
@@ -24,12 +25,13 @@ from geolayer_node.storage.lists import Head
 from geolayer_node.storage.store import Store
 
 _PAIRS_PER_BATCH: Final = 4096  # a few milliseconds, after which online queries get their turn
-_FACET_AT: Final = len(keys.head(0, RECORD))
+_facet_of: Final = itemgetter(slice(len(keys.head(0, RECORD)), None))
 _PAYLOAD_AT: Final = len(records.encode_version(0, b""))
 _ARRAY_32, _EMPTY_MAP = b"\xdd", b"\x80"  # MessagePack
 _UNWANTED, _RECORD = -2, -1
 
 Key = int | str | None
+_Stored = tuple[Ids, NDArray[np.int32], bytes]  # lists: their vertices, facet codes and packed heads
 
 
 @dataclass(frozen=True)
@@ -61,33 +63,77 @@ def members(store: Store, labels: Sequence[str], ts: int) -> Ids:
     return parts[0] if len(parts) == 1 else np.unique(np.concatenate([NO_IDS, *parts]))
 
 
-class Scan:
-    """Reads what the store has of `vertices`, which ascend, as of `ts`.
+class _LeanChunk(msgspec.Struct, array_like=True, gc=False):
+    """A `Chunk` whose ids and properties are skipped."""
 
-    Records are read if there is a `key`, and edges' weights if there is a `weight`.
+    keys: bytes = b""
+    ids: msgspec.Raw = msgspec.Raw()
+    properties: msgspec.Raw = msgspec.Raw()
+    born: bytes = b""
+    died: bytes = b""
+
+
+class _LeanHead(msgspec.Struct, array_like=True, gc=False):
+    revision: int
+    changed_ts: int
+    inline: _LeanChunk
+    directory: bytes = b""
+
+
+class Scan:
+    """Reads what the store has of some vertices as of `ts`.
+
+    Records are read if there is a `key`, and edges' weights if there is a `weight`. Lists that it
+    `may_want` are kept as they are stored, which costs little and saves a second scan.
     """
 
     def __init__(
-        self, store: Store, ts: int, wants: Callable[[str], bool], key: str | None, weight: str | None
+        self,
+        store: Store,
+        ts: int,
+        wants: Callable[[str], bool],
+        key: str | None,
+        weight: str | None,
+        may_want: Callable[[str], bool] = lambda facet: False,
     ) -> None:
         self.names = Names()
         self._store, self._ts, self._key, self._weight = store, ts, key, weight
-        self._codes = _FacetCodes(wants, with_records=key is not None)
+        self._wants = wants
+        self._codes = _FacetCodes(lambda facet: wants(facet) or may_want(facet), with_records=key is not None)
+        self._set_aside: list[_Stored] = []
         self._record_decoder = _record_decoder(key or "")
         self._weight_decoder = _weight_decoder(weight or "")
-        self._head_decoder = msgspec.msgpack.Decoder(list[Head])
+        self._head_decoder = _list_decoder(Head if weight else _LeanHead)
 
     def read(self, vertices: Ids, check: Callable[[], None]) -> Lists:
-        parts = [(NO_IDS, np.empty(0, np.int32), NO_IDS, NO_IDS, np.empty(0))]
+        """`vertices` must ascend."""
+        return self._decode(self._stored_lists(vertices), check)
+
+    def read_set_aside(self, check: Callable[[], None]) -> Lists:
+        return self._decode(self._set_aside, check)
+
+    def _stored_lists(self, vertices: Ids) -> Iterator[_Stored]:
         for item_keys, values in self._batches(vertices):
-            check()
-            owners = np.frombuffer(b"".join([key[1:_FACET_AT] for key in item_keys]), ">i8").astype(np.int64)
-            codes = np.array([self._codes[key[_FACET_AT:]] for key in item_keys], np.int32)
+            owners = _numbers_in(item_keys, len(keys.HEAD))
+            codes = np.fromiter(
+                map(self._codes.__getitem__, map(_facet_of, item_keys)), np.int32, len(owners)
+            )
             selected = vertices[np.searchsorted(vertices, owners).clip(max=len(vertices) - 1)] == owners
             is_record, is_list = selected & (codes == _RECORD), selected & (codes >= 0)
-            self._add_records(owners[is_record], list(compress(values, is_record.tolist())))
-            heads = self._head_decoder.decode(_as_array(list(compress(values, is_list.tolist()))))
-            parts.append(self._lists(owners[is_list], codes[is_list], heads))
+            self._add_records(owners[is_record], _chosen(values, is_record))
+            wanted = np.isin(
+                codes, [code for code, facet in enumerate(self._codes.facets) if self._wants(facet)]
+            )
+            now, later = is_list & wanted, is_list & ~wanted
+            if later.any():
+                self._set_aside.append((owners[later], codes[later], _as_array(_chosen(values, later))))
+            yield owners[now], codes[now], _as_array(_chosen(values, now))
+
+    def _decode(self, batches: Iterable[_Stored], check: Callable[[], None]) -> Lists:
+        parts = [(NO_IDS, np.empty(0, np.int32), NO_IDS, NO_IDS, np.empty(0))]
+        for owners, codes, heads in batches:
+            check()
+            parts.append(self._lists(owners, codes, self._head_decoder.decode(heads)))
         self._store.records([], self._ts)  # fails if versions of this snapshot were forgotten meanwhile
         owners, codes, sizes, neighbours, weights = map(np.concatenate, zip(*parts, strict=True))
         return Lists(owners, codes, sizes, neighbours, weights if self._weight else None, self._codes.facets)
@@ -103,7 +149,7 @@ class Scan:
 
     def _add_records(self, vertices: Ids, values: list[bytes]) -> None:
         payloads = [value[_PAYLOAD_AT:] for value in values]
-        written_ts = np.frombuffer(b"".join([value[:_PAYLOAD_AT] for value in values]), ">i8")
+        written_ts = _numbers_in(values, 0)
         for newer in np.flatnonzero(written_ts > self._ts).tolist():
             record = self._store.record(int(vertices[newer]), self._ts)
             assert record is not None, "it was a member at this time"
@@ -127,8 +173,11 @@ class Scan:
         for at, head in enumerate(heads):
             if head.directory:
                 chunks[at] = self._long_list(int(owners[at]), self._codes.facets[codes[at]])
-            elif head.inline.born or head.inline.died:
-                chunks[at] = visible(head.inline, self._ts)
+            elif (inline := head.inline).born or inline.died:  # it has changed since it was loaded
+                whole = (
+                    inline if self._weight else Chunk(inline.keys, inline.keys, [], inline.born, inline.died)
+                )
+                chunks[at] = visible(whole, self._ts)
         columns = [chunk.keys for chunk in chunks]
         sizes = np.fromiter(map(len, columns), np.int64, len(columns)) // 8
         weights = self._weights(owners, sizes, chunks) if self._weight else np.empty(0)
@@ -169,6 +218,16 @@ class _FacetCodes(dict[bytes, int]):
             self[facet] = len(self.facets)
             self.facets.append(facet.decode())
         return self[facet]
+
+
+def _numbers_in(strings: Sequence[bytes], offset: int) -> Ids:
+    """The big-endian int64 at `offset` in each."""
+    prefixes = np.array(strings, f"S{offset + 8}").view(np.uint8).reshape(-1, offset + 8)
+    return np.ascontiguousarray(prefixes[:, offset:]).view(">i8").ravel().astype(np.int64)
+
+
+def _chosen(values: Sequence[bytes], mask: NDArray[np.bool_]) -> list[bytes]:
+    return list(compress(values, mask.tobytes()))
 
 
 def _as_array(packed_values: list[bytes]) -> bytes:

@@ -113,7 +113,8 @@ def named_values(job: Job, directory: Directory, columns: list[NDArray[Any]]) ->
 def _group_names(directory: Directory, ranks: NDArray[Any]) -> NDArray[Any]:
     """A group goes by one member's key, or by its id where keys could confuse two groups."""
     names = directory.keys if directory.keys_are_distinct else directory.ids
-    return names.take(directory.order[ranks])
+    named: NDArray[Any] = names[directory.order[ranks]]
+    return named
 
 
 def rows_of(job: Job, directory: Directory, values: Table) -> Iterator[Rows]:

@@ -72,7 +72,8 @@ def test_explaining_shows_the_choice_and_runs_nothing(db):
 def test_labels_and_edge_types_choose_a_subgraph(db):
     db.query(
         "CREATE (a:Town {id: 1})-[:ROAD {km: 2}]->(b:Town {id: 2})-[:ROAD]->(c:City:Town {id: 3}), "
-        "(a)-[:RAIL {km: 0.5}]->(c), (a)-[:ROAD {km: 0}]->(:Farm {id: 4})-[:ROAD {km: 0}]->(c), (a)-[:ROAD]->(a)"
+        "(a)-[:RAIL {km: 0.5}]->(c), (a)-[:ROAD {km: 0}]->(:Farm {id: 4})-[:ROAD {km: 0}]->(c), "
+        "(a)-[:ROAD]->(a)"
     )
 
     def distances(source=1, **options):
@@ -167,13 +168,26 @@ def test_a_job_reads_one_snapshot(nodes, db, monkeypatch, algorithm):
     snapshot_ts = nodes[0].snapshot_ts()
     db.query(f"MATCH (v:{label}) WHERE v.id IN [1, 2, 3] DETACH DELETE v")
     db.query(
-        f"MATCH (v:{label} {{id: 0}}), (w:{label}) SET w.id = w.id + 100 CREATE (v)-[:EDGE {{weight: 0}}]->(w)"
+        f"MATCH (v:{label} {{id: 0}}), (w:{label}) SET w.id = w.id + 100 "
+        "CREATE (v)-[:EDGE {weight: 0}]->(w)"
     )
     db.query(f"CREATE (:{label} {{id: 999}})")
     monkeypatch.setattr(nodes[0], "snapshot_ts", lambda: snapshot_ts)
 
     for layout in ("in-place", "central"):
         assert_answers(db.analyze(algorithm, layout=layout, labels=[label], **options_for(algorithm)), graph)
+
+
+def test_writing_back_keeps_what_changed_since_the_snapshot(nodes, db, monkeypatch):
+    load_networkx(nodes.target, "Busy", nx.DiGraph(pairwise(range(4))))
+    snapshot_ts = nodes[0].snapshot_ts()
+    db.query("MATCH (v:Busy {id: 1}), (w:Busy {id: 2}) DETACH DELETE v SET w.note = 'new'")
+    with monkeypatch.context() as patch:
+        patch.setattr(nodes[0], "snapshot_ts", lambda: snapshot_ts)
+        db.analyze("bfs", labels=["Busy"], source=0, write="hops")
+
+    rows = db.query("MATCH (v:Busy) RETURN v.id, v.hops, v.note ORDER BY v.id").rows
+    assert list(map(tuple, rows)) == [(0, 0, None), (2, 2, "new"), (3, 3, None)]
 
 
 def test_copies_are_used_in_place_of_shipping(nodes, db):
@@ -245,12 +259,13 @@ def test_results_go_into_properties(nodes, db):
 
 def test_a_write_that_fails_changes_nothing(nodes, db):
     load_networkx(nodes.target, "Unique", nx.DiGraph([(1, 2), (3, 4), (5, 6)]))
-    db.query("CREATE CONSTRAINT FOR (v:Unique) REQUIRE v.part IS UNIQUE")
+    db.query("CREATE CONSTRAINT on_score FOR (v:Unique) REQUIRE v.score_authority IS UNIQUE")
 
-    with pytest.raises(geolayer.ConstraintViolation):
-        db.analyze("wcc", labels=["Unique"], write="part")
+    with pytest.raises(geolayer.InvalidInput, match="score_authority is indexed"):
+        db.analyze("hits", labels=["Unique"], write="score")
+    db.query("DROP CONSTRAINT on_score")
 
-    assert db.query("MATCH (v:Unique) RETURN count(v.part)", consistency="strong").rows[0][0] == 0
+    assert db.query("MATCH (v:Unique) RETURN count(v.score_hub)", consistency="strong").rows[0][0] == 0
 
 
 @pytest.fixture
