@@ -179,7 +179,7 @@ class _Delivery:
             outcomes = self._finish()
             if not outcomes:
                 raise OutcomeUnknown(
-                    f"the load was being published when contact was lost ({failure or 'interrupted'}). It is "
+                    f"the load was being published when contact was lost ({str(failure) or 'Ctrl-C'}). It is "
                     "either whole or absent: count its vertices once the cluster is back."
                 ) from None
             if not (ts := max(outcomes)):

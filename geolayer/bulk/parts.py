@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Final
 
@@ -76,8 +75,8 @@ class Parts:
         """Several threads may build parts at once."""
         positions = self._order[self._starts[number] : self._starts[number + 1]]
         vertices = self._ids[positions]
-        [records] = self._vertex_rows.batches(number, math.inf)
-        halves = next(self._half_rows.batches(number, math.inf), _NO_HALVES)
+        [records] = self._vertex_rows.batches(number, whole=True)
+        halves = next(self._half_rows.batches(number, whole=True), _NO_HALVES)
         owners = vertices.searchsorted(halves["vertex"].to_numpy())
         lists = owners * len(self._facets) + halves["facet"].to_numpy()
         order = self._sorted_halves(lists, halves)

@@ -49,15 +49,15 @@ class Spill:
         for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
             self.add(rows.slice(start, end - start), int(ordered[start]))
 
-    def batches(self, bucket: int = 0, size_bytes: float = MERGED_BYTES) -> Iterator[pa.RecordBatch]:
-        """The bucket's rows, in batches of about this size. Several threads may read at once."""
+    def batches(self, bucket: int = 0, whole: bool = False) -> Iterator[pa.RecordBatch]:
+        """The bucket's rows, in batches of a few MiB or else `whole`. Several threads may read at once."""
         spans = self._spans.get(bucket, array("q"))
         waiting, waiting_bytes = [], 0
         for offset, size in zip(spans[::2], spans[1::2], strict=True):
             data = pa.py_buffer(os.pread(self._file.fileno(), size, offset))
             waiting.append(pa.ipc.read_record_batch(data, self.schema))
             waiting_bytes += size
-            if waiting_bytes >= size_bytes or offset == spans[-2]:
+            if (waiting_bytes >= MERGED_BYTES and not whole) or offset == spans[-2]:
                 yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
                 waiting, waiting_bytes = [], 0
 

@@ -97,7 +97,7 @@ def _explained(node: Node, load: Load, listings: list[Listing], budget: Budget) 
                 f"the input has more than one {which}, a unique key. Nothing was loaded."
             )
         return ConstraintViolation(
-            f"the cluster already has a {which}, a unique key, so nothing was loaded. A load only adds new "
+            f"the cluster already has the {which}, a unique key, so nothing was loaded. A load only adds new "
             "vertices: use other ids, another label or an empty cluster."
         )
     return None
