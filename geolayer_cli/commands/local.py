@@ -12,6 +12,7 @@ from geolayer.errors import InvalidInput
 from geolayer.topology import DEFAULT_TOPOLOGY
 from geolayer_cli.local_cluster import COORDINATOR, LocalCluster
 from geolayer_cli.output import json_option, messages, print_json, results
+from geolayer_cli.target import SECURITY_FOLDER
 
 _folder_option = click.option(
     "--dir",
@@ -50,7 +51,9 @@ def up(folder: Path, topology: str | None, wan: bool | None, secure: bool, as_js
         table.add_row(name.lstrip("_"), str(process["address"]), str(process["pid"]), state)
     results.print(table)
     click.echo(f"Links: {'emulated by the relay' if settings.wan else 'not emulated'}")
-    click.echo(f"Dashboard: {'https' if target.ca_file else 'http'}://{settings.dashboard_address}")
+    if settings.secure:
+        click.echo(f"Certificates and tokens: {folder / SECURITY_FOLDER}")
+    click.echo(f"Dashboard: {'https' if settings.secure else 'http'}://{settings.dashboard_address}")
     click.echo(f"Stop it with: geolayer down --dir {shlex.quote(str(folder))}")
 
 

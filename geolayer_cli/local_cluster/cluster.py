@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Final, Self
 
@@ -12,29 +11,20 @@ from msgspec.structs import replace
 
 from geolayer.errors import InvalidInput, Unavailable
 from geolayer.rpc import Empty, Remote
-from geolayer.security import CA_FILE, COORDINATOR_NAME, Credentials, Security
+from geolayer.security import CA_FILE, Credentials, Security
 from geolayer.topology import DEFAULT_TOPOLOGY, Topology, load_topology
 from geolayer_cli.certificates import make_security_folder
 from geolayer_cli.health import await_connections, is_serving
 from geolayer_cli.local_cluster import settings as stored
+from geolayer_cli.local_cluster.launches import COORDINATOR, EMULATOR, Launch, data_folder, launches_by_name
 from geolayer_cli.local_cluster.ports import why_taken
 from geolayer_cli.local_cluster.processes import Processes, Watchdog, python_module
 from geolayer_cli.target import SECURITY_FOLDER, TOPOLOGY_FILE, Target
-from geolayer_wan.links import CHANGE_LINKS, EMULATOR_NAME, READ_LINKS, LinkChange, Links
-
-# A node's process is named after its DC.
-COORDINATOR: Final = COORDINATOR_NAME
-EMULATOR: Final = EMULATOR_NAME
+from geolayer_wan.links import CHANGE_LINKS, READ_LINKS, LinkChange, Links
 
 START_S_MAX: Final = 180.0
 _CALL_S_MAX: Final = 30.0
 _POLL_S: Final = 0.1
-
-
-@dataclass(frozen=True)
-class _Launch:
-    command: list[str]
-    addresses: list[str]  # all that it listens on; the first answers health checks
 
 
 class LocalCluster:
@@ -56,9 +46,9 @@ class LocalCluster:
     ) -> None:
         self.folder = Path(folder).absolute()
         self._asked_topology = load_topology(topology) if isinstance(topology, str | Path) else topology
-        self._asked_secure = secure
         asked = {
             "wan": wan,
+            "secure": secure or None,  # it is never switched off
             "node_args": None if node_args is None else tuple(node_args),
             "coordinator_args": None if coordinator_args is None else tuple(coordinator_args),
         }
@@ -106,7 +96,7 @@ class LocalCluster:
         return self._processes.log_file(name)
 
     def data_folder(self, name: str) -> Path:
-        return self.folder / "coordinator" if name == COORDINATOR else self.folder / "nodes" / name
+        return data_folder(self.folder, name)
 
     def start(self, *names: str) -> list[str]:
         """Start whichever of the named processes, or of all, are down, and wait until they serve.
@@ -118,19 +108,18 @@ class LocalCluster:
                 stored.create(self.folder, self._asked_topology or load_topology(DEFAULT_TOPOLOGY))
             settings = self._settings_as_asked()
             launches = self._launches(settings, names)
-            down = [name for name in launches if self.pid(name) is None]
-            for name in down:
-                self._check_ports(name, launches[name])
+            for name, launch in launches.items():
+                if self.pid(name) is None:
+                    self._check_ports(launch)
             self._save(settings)
+            started: list[str] = []
             try:
-                for name in down:
-                    self._processes.spawn(name, launches[name].command)
-                self._await_serving(launches)
-                self._await_connections(down)
+                self._run_until_serving(launches, started)
+                self._await_connections(started)
             except BaseException:
-                self._processes.stop(down)
+                self._processes.stop(started)
                 raise
-            return down
+            return started
 
     def stop(self, *names: str) -> list[str]:
         """Stop the named processes, or all, keeping their data. Returns those that had to be killed."""
@@ -164,12 +153,12 @@ class LocalCluster:
             emulator.call(CHANGE_LINKS, change, _CALL_S_MAX)
 
     @property
-    def _security_folder(self) -> Path | None:
-        folder = self.folder / SECURITY_FOLDER
-        return folder if (folder / CA_FILE).is_file() else None
+    def _has_certificates(self) -> bool:
+        return (self.folder / SECURITY_FOLDER / CA_FILE).is_file()
 
     def _own_credentials(self) -> Credentials:
-        return Security.load(self._security_folder, COORDINATOR).credentials
+        folder = self.folder / SECURITY_FOLDER if self.settings.secure else None
+        return Security.load(folder, COORDINATOR).credentials
 
     def _emulator(self) -> Remote:
         if not self.settings.wan:
@@ -191,9 +180,11 @@ class LocalCluster:
                 "A cluster's DCs cannot change: undo the edit, or choose another folder."
             )
         asked = replace(kept, **self._asked_settings)
-        if (asked.wan != kept.wan or (self._asked_secure and not self._security_folder)) and self.running():
+        asked = replace(asked, secure=asked.secure or self._has_certificates)
+        needs_certificates = asked.secure and not self._has_certificates
+        if (needs_certificates or (asked.wan, asked.secure) != (kept.wan, kept.secure)) and self.running():
             raise InvalidInput(
-                "link emulation and security cannot be switched while the cluster runs. "
+                "link emulation and security cannot change while the cluster runs. "
                 f"Run `geolayer down --dir {self.folder}` first."
             )
         return asked
@@ -201,74 +192,52 @@ class LocalCluster:
     def _save(self, settings: stored.Settings) -> None:
         if settings != self.settings:
             stored.write_settings(self.folder, settings)
-        if self._asked_secure and not self._security_folder:
+        if settings.secure and not self._has_certificates:
             make_security_folder(self.folder / SECURITY_FOLDER, self.target.topology)
 
-    def _launches(self, settings: stored.Settings, names: Sequence[str]) -> dict[str, _Launch]:
-        topology = self.target.topology
-        common: list[object] = ["--topology", self.folder / TOPOLOGY_FILE]
-        if self._asked_secure or self._security_folder:
-            common += ["--security", self.folder / SECURITY_FOLDER]
-        launches = {}
-        if settings.wan:
-            control, relays = settings.wan_control_address, settings.relay_address_by_dc
-            options = [f"--listen={control}", *(f"--relay={relays[dc]}" for dc in topology.names)]
-            command = python_module("geolayer_wan", "emulator", *common, *options)
-            launches[EMULATOR] = _Launch(command, [control, *relays.values()])
-        for dc in topology.dcs:
-            options = ["--dc", dc.name, "--data", str(self.data_folder(dc.name))]
-            command = python_module(
-                "geolayer_cli", "node", *common, *options, *_node_options(dc.name, settings)
-            )
-            addresses = [dc.address, dc.peer_address, settings.metrics_address_by_dc[dc.name]]
-            launches[dc.name] = _Launch(command, addresses)
-        options = [
-            "--data",
-            str(self.data_folder(COORDINATOR)),
-            "--dashboard-listen",
-            settings.dashboard_address,
-        ]
-        command = python_module("geolayer_cli", "coordinator", *common, *options, *settings.coordinator_args)
-        launches[COORDINATOR] = _Launch(command, [topology.coordinator.address, settings.dashboard_address])
+    def _launches(self, settings: stored.Settings, names: Sequence[str]) -> dict[str, Launch]:
+        launches = launches_by_name(self.folder, self.target.topology, settings)
         if unknown := set(names) - set(launches):
             raise InvalidInput(
                 f"there is no process named {min(unknown)!r}. Choose from: {', '.join(launches)}."
             )
         return {name: launch for name, launch in launches.items() if name in names or not names}
 
-    def _check_ports(self, name: str, launch: _Launch) -> None:
+    def _check_ports(self, launch: Launch) -> None:
         for address in launch.addresses:
             # A process that was just killed may hold its ports a moment longer than its pid file.
             if why_taken(address):
                 time.sleep(5 * _POLL_S)
             if cause := why_taken(address):
                 raise InvalidInput(
-                    f"{_title(name)} cannot listen on {address}: {cause}. Free the port, or change it in "
+                    f"{launch.title} cannot listen on {address}: {cause}. Free the port, or change it in "
                     f"{self.folder / TOPOLOGY_FILE} or {stored.SETTINGS_FILE} while the cluster is down."
                 )
 
-    def _await_serving(self, launches: dict[str, _Launch]) -> None:
-        deadline_s, credentials, waiting = (
-            time.monotonic() + START_S_MAX,
-            self._own_credentials(),
-            [*launches],
-        )
-        while waiting:
-            for name in launches:
-                if self.pid(name) is None:
-                    raise Unavailable(
-                        f"{_title(name)} did not start: {self._processes.last_words(name)} "
-                        f"Its log is {self.log_file(name)}."
-                    )
-            if is_serving(launches[waiting[0]].addresses[0], credentials):
-                waiting.pop(0)
+    def _run_until_serving(self, launches: dict[str, Launch], started: list[str]) -> None:
+        """Each is started at most once, whenever it is found down: it may have been on its way out."""
+        deadline_s = time.monotonic() + START_S_MAX
+        credentials, waiting = self._own_credentials(), list(launches)
+        while True:
+            for name in [name for name in launches if self.pid(name) is None]:
+                if name in started:
+                    cause = self._processes.last_words(name)
+                    raise self._failure(name, f"{launches[name].title} did not start: {cause}")
+                started.append(name)
+                waiting.append(name)
+                self._processes.spawn(name, launches[name].command)
+            if not waiting:
+                return
+            name = waiting[0]
+            if is_serving(launches[name].addresses[0], credentials):
+                waiting = [other for other in waiting if other != name]
             elif time.monotonic() > deadline_s:
-                raise Unavailable(
-                    f"{_title(waiting[0])} is not serving after {START_S_MAX:g} s. "
-                    f"Its log is {self.log_file(waiting[0])}."
-                )
+                raise self._failure(name, f"{launches[name].title} is not serving after {START_S_MAX:g} s")
             else:
                 time.sleep(_POLL_S)
+
+    def _failure(self, name: str, message: str) -> Unavailable:
+        return Unavailable(f"{message.removesuffix('.')}. Its log is {self.log_file(name)}.")
 
     def _await_connections(self, started: list[str]) -> None:
         running, target, wan = set(self.running()), self.target, self.settings.wan
@@ -279,15 +248,3 @@ class LocalCluster:
                 for dc in running.intersection(target.topology.names)
             }
             await_connections(target, peers_by_dc)
-
-
-def _node_options(dc: str, settings: stored.Settings) -> list[str]:
-    wan = ["--wan", "off"]
-    if settings.wan:
-        relay, control = settings.relay_address_by_dc[dc], settings.wan_control_address
-        wan = ["--wan", "relay", "--relay", relay, "--wan-control", control]
-    return ["--metrics-listen", settings.metrics_address_by_dc[dc], *wan, *settings.node_args]
-
-
-def _title(name: str) -> str:
-    return {COORDINATOR: "the coordinator", EMULATOR: "the link emulator"}.get(name, f"the node {name}")

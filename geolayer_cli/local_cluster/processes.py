@@ -75,13 +75,18 @@ class Processes:
     @contextmanager
     def exclusively(self) -> Iterator[None]:
         """Keeps two commands from starting or stopping the same cluster at once."""
-        self._run_folder.mkdir(parents=True, exist_ok=True)
-        with (self._run_folder / "lock").open("w") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+        folder = self._run_folder.parent
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
             yield
+        finally:
+            os.close(descriptor)
 
     def spawn(self, name: str, command: Sequence[str]) -> None:
         self._reap(name)
+        self._run_folder.mkdir(exist_ok=True)
         self._log_folder.mkdir(exist_ok=True)
         log_file, pid_file = self.log_file(name), self._pid_file(name)
         if log_file.exists() and log_file.stat().st_size > LOG_BYTES_MAX:

@@ -27,6 +27,7 @@ class Settings(msgspec.Struct, frozen=True):
     relay_address_by_dc: dict[str, str]
     metrics_address_by_dc: dict[str, str]
     wan: bool = True
+    secure: bool = False
     node_args: tuple[str, ...] = ()
     coordinator_args: tuple[str, ...] = ()
 
@@ -41,11 +42,12 @@ def holds_cluster(folder: Path) -> bool:
 
 def create(folder: Path, topology: Topology) -> None:
     """Give every process its ports."""
-    if (folder / TOPOLOGY_FILE).exists():
-        raise InvalidInput(
-            f"{folder} holds a {TOPOLOGY_FILE} but no {SETTINGS_FILE}, and a new cluster would overwrite it. "
-            "Choose another folder."
-        )
+    for name in (TOPOLOGY_FILE, SETTINGS_FILE):
+        if (folder / name).exists():
+            raise InvalidInput(
+                f"{folder} holds a {name} but no cluster, and a new one would overwrite it. "
+                "Choose another folder."
+            )
     take = iter(free_addresses(4 * len(topology) + 3)).__next__
     coordinator, dashboard = Coordinator(take()), take()
     dcs = tuple(replace(dc, address=take(), peer_address=take(), published_address="") for dc in topology.dcs)

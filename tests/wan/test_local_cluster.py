@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 
 import psutil
 import pytest
@@ -43,8 +44,9 @@ def test_up_restarts_only_what_is_down_on_the_same_ports(cluster):
     with cluster.target.connect("b") as db:
         db.query("CREATE (:Kept {n: 1})")
     before = run_json("up", "--dir", cluster.folder)
-    os.kill(cluster.pid("b"), signal.SIGKILL)
-    eventually(lambda: cluster.pid("b") is None)
+    # It is still there when `up` begins, like a process that is slow to die.
+    os.kill(cluster.pid("b"), signal.SIGSTOP)
+    threading.Timer(0.5, os.kill, [cluster.pid("b"), signal.SIGKILL]).start()
     after = run_json("up", "--dir", cluster.folder)
     assert (after["coordinator"], after["nodes"][0]) == (before["coordinator"], before["nodes"][0])
     assert after["nodes"][1]["pid"] != before["nodes"][1]["pid"]
@@ -188,7 +190,7 @@ def test_a_users_topology_file_is_not_overwritten(tmp_path):
     (tmp_path / "topology.toml").write_text(text := small_topology().to_toml())
     with pytest.raises(geolayer.Error, match="would overwrite"):
         run("up", "--dir", tmp_path, "--topology", tmp_path / "topology.toml")
-    assert (tmp_path / "topology.toml").read_text() == text
+    assert [path.read_text() for path in tmp_path.iterdir()] == [text]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`geolayer certs`, and what a secure cluster of real processes lets each kind of caller do."""
 
 import ipaddress
+import shutil
 import stat
 import subprocess
 import sys
@@ -162,11 +163,22 @@ def test_only_an_admin_changes_or_loads_links(cluster):
     assert cluster.links().states[0].mbps == 90
 
 
+def test_a_cluster_that_lost_its_certificates_gets_new_ones_and_stays_secure(cluster):
+    old_token = token_of(cluster, "admin")
+    cluster.stop()
+    shutil.rmtree(cluster.folder / "security")
+    run("up", "--dir", cluster.folder)
+    with pytest.raises(errors.AccessDenied):
+        query(cluster, "RETURN 1", ca_file=cluster.target.ca_file, token=old_token)
+    assert query(cluster, "RETURN 1", ca_file=cluster.target.ca_file, token=token_of(cluster, "read"))
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
         "geolayer_cli node --dc a --data data --wan off --listen 0.0.0.0:0",
         "geolayer_cli node --dc a --data data --wan off --peer-listen 0.0.0.0:0",
+        "geolayer_cli node --dc a --data data --wan off --metrics-listen 0.0.0.0:0",
         "geolayer_cli coordinator --data data --listen 0.0.0.0:0",
         "geolayer_cli coordinator --data data --dashboard-listen 0.0.0.0:0",
         "geolayer_wan emulator --listen 0.0.0.0:0 --relay 127.0.0.1:0",
