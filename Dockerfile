@@ -8,8 +8,10 @@ RUN python3 -c "import tomllib; print(*tomllib.load(open('/src/pyproject.toml', 
         >/src/requirements.txt \
     && python3 -m pip install --no-cache-dir --constraint /src/constraints.txt --requirement /src/requirements.txt
 
+# Running it once as root compiles the standard library's modules, which its user could not save.
 COPY . /src/
 RUN python3 -m pip install --no-cache-dir --no-deps /src \
+    && geolayer node --help >/dev/null && geolayer coordinator --help >/dev/null \
     && rm -r /src \
     && install --directory --owner 10001 --group 10001 /data
 
