@@ -12,8 +12,8 @@ from geolayer.bulk.findings import Findings
 from geolayer.policy import Policy
 from geolayer.topology import load_topology
 from geolayer_cli import planning_files as files
+from geolayer_coordinator.planner.holdout import split_log
 from geolayer_coordinator.planner.problem import Problem
-from geolayer_coordinator.planner.replanning import split_log
 from geolayer_coordinator.planner.scoring import Score
 
 FOLDER: Final = click.Path(exists=True, file_okay=False, path_type=Path)

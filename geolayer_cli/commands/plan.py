@@ -61,7 +61,7 @@ def plan(
     with messages.status("Reading") as status:
         problem, test, item_file, read_lines = _read(topology_name, settings, **inputs)
         status.update(f"Planning {len(problem.items):,} items with {strategy}")
-        placement = planning.plan(problem, strategy, settings, dask)
+        placement = planning.plan(problem, strategy, settings, dask, validate=test is None)
 
         def judge(placed: planning.Placement) -> Score:
             return placed.score if test is None else score(test, placed.holders, placed.routing, settings)

@@ -37,6 +37,7 @@ class Report:
             "changed": placement.changed,
             "scored_on": str(self.scored_on),
             "scores": {name: _in_dollars(score) for name, score in self.scores.items()},
+            "held_out": placement.held_out and _in_dollars(placement.held_out),
             "cost_bound_usd": None if placement.cost_bound is None else placement.cost_bound / 1e6,
             "curve": [{"latency_price": price} | _in_dollars(score) for price, score in self.curve.items()],
             "unmet_slos": [
@@ -56,6 +57,11 @@ class Report:
             placement.strategy == "auto"
         )
         self._say(f"{placement.strategy} uses {placement.routing} routing{priced}.")
+        if unseen := placement.held_out:
+            self._say(
+                f"Expect about {unseen.mean_ms:.1f} ms and ${_usd(unseen.total)} on new requests: "
+                "a plan made from two thirds of the trace gave that on the rest."
+            )
         if placement.cost_bound is not None:
             self._say(f"No placement costs less than ${_usd(placement.cost_bound)} on the planned trace.")
         if not placement.changed:

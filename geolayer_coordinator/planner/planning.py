@@ -13,6 +13,7 @@ from geolayer.layers import LayeredGraph
 from geolayer_coordinator.planner import baselines
 from geolayer_coordinator.planner.adp import place_adp
 from geolayer_coordinator.planner.auto.search import place_auto
+from geolayer_coordinator.planner.holdout import Holdout
 from geolayer_coordinator.planner.limits import Caps, Cause, UnmetSlo, explain_unmet, meet_slos
 from geolayer_coordinator.planner.optimal import place_optimally
 from geolayer_coordinator.planner.paper import place_like_paper
@@ -51,12 +52,21 @@ class Placement:
     latency_price: float = 0.0  # micro-dollars for 1 ms of one read, as set or as the workload suggests
     changed: bool = True  # False if `holders` is the problem's current placement
     cost_bound: float | None = None  # from `optimal`: no placement costs less
+    held_out: Score | None = None  # what to expect on new requests: see `Holdout.score`
 
 
 def plan(
-    problem: Problem, strategy: str = "auto", settings: Settings | None = None, dask_scheduler: str = ""
+    problem: Problem,
+    strategy: str = "auto",
+    settings: Settings | None = None,
+    dask_scheduler: str = "",
+    *,
+    validate: bool = False,
 ) -> Placement:
-    """Residency rules and caps bind every strategy. Given `problem.current`, moving must pay for itself."""
+    """Residency rules and caps bind every strategy. Given `problem.current`, moving must pay for itself.
+
+    `validate` fills `Placement.held_out`, at the cost of planning twice.
+    """
     settings = settings or Settings()
     settings.check(problem.topology)
     if strategy not in STRATEGIES:
@@ -72,8 +82,10 @@ def plan(
             return _place(strategy, make_replay(part, routing, settings), caps, price, workers)[0]
 
         holders, cost_bound = _place(strategy, replay, caps, price, workers)
+        holdout = Holdout(replay, place)
         if current is not None and strategy not in _FIXED:
-            holders = Replanning(replay, current, caps, price, place).settle(holders)
+            holders = Replanning(replay, current, caps, price, holdout).settle(holders)
+        held_out = holdout.score if validate and strategy not in (*_FIXED, "optimal") else None
     outcome = replay.run(holders)
     score = score_replay(replay, holders, outcome)
     changed = current is None or not np.array_equal(holders, current)
@@ -88,6 +100,7 @@ def plan(
         price,
         changed,
         cost_bound,
+        held_out,
     )
 
 

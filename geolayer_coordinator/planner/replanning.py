@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Final
 
-import numpy as np
-
 from geolayer_coordinator.planner.heat import HeatModel
+from geolayer_coordinator.planner.holdout import Holdout
 from geolayer_coordinator.planner.limits import Caps, late_reads
-from geolayer_coordinator.planner.problem import Masks, Problem, Requests
+from geolayer_coordinator.planner.problem import Masks
 from geolayer_coordinator.planner.replay import Replay
-from geolayer_coordinator.planner.scoring import Score, score, score_replay
+from geolayer_coordinator.planner.scoring import Score, score_replay
 
 GAIN_MIN: Final = 0.03  # of cost and priced latency, after paying for the move
 SLO_GAIN_MIN: Final = 0.01
-HELD_OUT_SHARE: Final = 1 / 3
-HELD_OUT_SAMPLES_MIN: Final = 100  # fewer cannot tell two plans apart
 COLD_SHARE_MIN: Final = 0.1  # of the copies' bytes: fewer cold ones do not justify a roll-out
 
 
@@ -27,7 +23,7 @@ class Replanning:
     current: Masks
     caps: Caps
     latency_price: float
-    place: Callable[[Problem], Masks]  # the strategy
+    holdout: Holdout
 
     def settle(self, proposed: Masks) -> Masks:
         """`proposed` if it mends a broken limit or repays the move. Else the copies now, less the cold."""
@@ -48,14 +44,9 @@ class Replanning:
         return then.objective(price) + then.moving < (1 - GAIN_MIN) * now.objective(price)
 
     def _pays_on_unseen_requests(self) -> bool:
-        """A plan flatters the log that it was made from, so one is made from part and tried on the rest."""
-        problem, settings, routing = self.replay.problem, self.replay.costs.settings, self.replay.router.mode
-        samples = problem.reads.count.sum() / problem.sample_count * HELD_OUT_SHARE
-        if samples < HELD_OUT_SAMPLES_MIN or not settings.predict or (self.current == problem.homes).all():
+        if (self.current == self.replay.problem.homes).all() or self.holdout.score is None:
             return True
-        seen, unseen = split_log(problem, HELD_OUT_SHARE, settings.seed)
-        trial = self.place(seen)
-        return self._pays(*(score(unseen, holders, routing, settings) for holders in (self.current, trial)))
+        return self._pays(self.holdout.score_of(self.current), self.holdout.score)
 
     def _without_cold_copies(self, proposed: Masks) -> Masks:
         current, replay = self.current, self.replay
@@ -69,20 +60,3 @@ class Replanning:
             return current
         kept = current & ~cold
         return proposed if len(late_reads(replay, kept)) > len(late_reads(replay, current)) else kept
-
-
-def split_log(problem: Problem, held_out_share: float, seed: int) -> tuple[Problem, Problem]:
-    """Deal the logged requests, repeats one by one, into two problems. Each is scaled to the window."""
-    random, unit = np.random.default_rng(seed), problem.sample_count
-
-    def deal(requests: Requests) -> list[Requests]:
-        samples = np.clip(np.round(requests.count / unit), 1, 2**40).astype(np.int64)
-        held_out = random.binomial(samples, held_out_share) / samples
-        shares = (1 - held_out, held_out)
-        return [replace(requests, count=requests.count * s).take(np.flatnonzero(s)) for s in shares]
-
-    seen, unseen = (
-        replace(problem, reads=reads, writes=writes, count_per_sample=unit)
-        for reads, writes in zip(deal(problem.reads), deal(problem.writes), strict=True)
-    )
-    return seen.scaled(1 / (1 - held_out_share)), unseen.scaled(1 / held_out_share)

@@ -42,6 +42,13 @@ def test_cold_copies_are_evicted_even_when_a_new_plan_would_gain_little():
     assert spelled(plan(case, "paper", settings).holders) == ["ad", "ad", "d"]  # item 0 warms item 1
 
 
+def test_validation_tells_a_fitted_plan_from_one_that_will_hold():
+    never_repeated = problem("d" * 900, [(A, [item]) for item in range(900)])
+    placement = plan(never_repeated, "top3", validate=True)
+    assert (placement.score.mean_ms, placement.held_out.mean_ms) == (0, 191)
+    assert plan(never_repeated, "auto", validate=True).held_out.mean_ms == 0
+
+
 def test_a_copy_must_repay_its_move():
     case, settings = problem("d", [(A, [0], 1)]), Settings(predict=False, latency_price=0)
     assert spelled(plan(case, "auto", settings).holders) == ["ad"]  # it saves 10 and costs 1

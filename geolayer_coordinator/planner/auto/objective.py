@@ -16,8 +16,6 @@ from geolayer_coordinator.planner.auto.demand import Demand
 from geolayer_coordinator.planner.problem import Floats, Ints, Masks, has
 from geolayer_coordinator.planner.serving import nearest_rank
 
-# A read that lacks several drawn items waits only once, so their losses add up to less than their sum.
-DRAW_OVERLAP: Final = 0.7
 BROKEN_PROMISE_READS: Final = 30  # under caps, a logged SLO is worth so many reads from the furthest DC
 
 
@@ -75,7 +73,7 @@ class Objective:
         """[origin, pool, level]: `by_read`, counted for each draw from the pool."""
         draws, origin = self.demand.draws, self.demand.reads.origin
         rows = (np.flatnonzero(origin == dc) for dc in range(self.demand.dcs))
-        return np.array([DRAW_OVERLAP * (draws[own].T @ by_read[own]) for own in rows])
+        return np.array([draws[own].T @ by_read[own] for own in rows])
 
     @cached_property
     def promised_level(self) -> Ints:
