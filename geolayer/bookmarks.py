@@ -7,6 +7,7 @@ from typing import Final
 
 from geolayer.errors import InvalidInput
 
+RECEIPTS_KEPT_S: Final = 24 * 3600  # how long a write's request id is remembered
 _FORM: Final = re.compile(r"b1-[0-7][0-9a-f]{15}")
 
 

@@ -2,7 +2,7 @@
 
 A plan rolls out in three steps. Each is durable, idempotent, and ignored if the node has a later epoch:
 
-1. STAGE: keep the old copies and fetch the new ones. Returns at once; see `NodeState.copied_epoch`.
+1. STAGE: keep the old copies and fetch the new ones. It returns first; see `NodeState.copied_epoch`.
 2. ACTIVATE: route by the plan.
 3. RETIRE: delete the copies that the plan does not list.
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 class Error(Exception):
     """Base of all GeoLayer errors. A write that raised one did not happen, unless it is `OutcomeUnknown`."""
 
+    bookmark = ""  # of the state that refused a write, if one did
+
 
 class InvalidInput(Error):
     """A file, option or argument is wrong."""

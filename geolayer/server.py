@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import socket
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from geolayer.status_codes import to_status
 _log = logging.getLogger(__name__)
 
 NO_DEADLINE_S: Final = 1e9
+OVERDUE_S: Final = 5.0
 # The server gives up a little before the caller does, so that the caller hears the cause.
 _REPLY_MARGIN_SHARE: Final = 0.1
 _REPLY_MARGIN_S_MAX: Final = 0.5
@@ -66,6 +68,8 @@ class Server:
         ]
         pool = ThreadPoolExecutor(calls_max, "peer" if for_peers else "client")
         self._server = grpc.server(pool, options=options, maximum_concurrent_rpcs=calls_max)
+        self._public_streams: dict[grpc.ServicerContext, Budget] = {}
+        self._stopped = threading.Event()
         self._health = health.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         self._public_services = {health.SERVICE_NAME, reflection.SERVICE_NAME}
@@ -107,7 +111,11 @@ class Server:
 
         def streaming(request: Any, context: grpc.ServicerContext) -> Iterator[bytes]:
             try:
-                for reply in handler(request, self._begin(context, role)):
+                call = self._begin(context, role)
+                self._public_streams[context] = call.budget
+                if not context.add_callback(lambda: self._forget_stream(context)):
+                    self._forget_stream(context)
+                for reply in handler(request, call):
                     yield reply.SerializeToString()
             except Exception as error:
                 _abort(context, error)
@@ -130,10 +138,22 @@ class Server:
         for service in self._public_services:
             self._health.set(service, health_pb2.HealthCheckResponse.SERVING)
         self._server.start()
+        threading.Thread(target=self._end_overdue_streams, daemon=True).start()
 
     def stop(self, grace_s: float) -> None:
         self._health.enter_graceful_shutdown()
         self._server.stop(grace_s).wait()
+        self._stopped.set()
+
+    def _forget_stream(self, context: grpc.ServicerContext) -> None:
+        self._public_streams.pop(context, None)
+
+    def _end_overdue_streams(self) -> None:
+        """A client that sets no deadline and stops reading would otherwise keep its thread for ever."""
+        while not self._stopped.wait(1):
+            for context, budget in list(self._public_streams.items()):
+                if budget.remaining_s() < -OVERDUE_S:
+                    context.cancel()
 
     def _add(self, service: str, name: str, handler: grpc.RpcMethodHandler[Any, Any]) -> None:
         self._server.add_generic_rpc_handlers(

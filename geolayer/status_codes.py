@@ -49,7 +49,13 @@ def reported_error(failure: Any) -> errors.Error | None:
     packed = next((value for key, value in failure.trailing_metadata() or () if key == DETAIL_KEY), None)
     if packed is None:
         return None
-    detail, message = ErrorDetail.FromString(packed), failure.details()
+    detail = ErrorDetail.FromString(packed)
+    error = _error_of(detail, failure.details())
+    error.bookmark = detail.bookmark
+    return error
+
+
+def _error_of(detail: ErrorDetail, message: str) -> errors.Error:
     kind = _ERROR_BY_NAME.get(detail.error, errors.Error)
     if kind is errors.QueryError:
         return errors.QueryError(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Final, TypeVar
 
+from geolayer.bookmarks import RECEIPTS_KEPT_S
 from geolayer.budget import Budget
 from geolayer.errors import InvalidInput, StorageError
 from geolayer.layers import LayeredGraph
@@ -19,7 +20,7 @@ from geolayer.topology import Topology
 from geolayer_node import analytics, control_service, loading
 from geolayer_node.access_log import AccessLog
 from geolayer_node.api.service import GraphService
-from geolayer_node.clock import LEASE_US, US_PER_S, Clock
+from geolayer_node.clock import US_PER_S, Clock
 from geolayer_node.graph import Graph
 from geolayer_node.metrics import Metrics
 from geolayer_node.peers import Peers, WanUsage
@@ -52,7 +53,6 @@ T = TypeVar("T")
 _log = logging.getLogger(__name__)
 
 REQUEST_BYTES_MAX: Final = 64 << 20
-RECEIPTS_KEPT_US: Final = 24 * 3600 * US_PER_S
 _CLOCK_WAIT_S_MAX: Final = 5.0
 
 
@@ -85,7 +85,7 @@ class Node:
             self.tables,
             self.census,
         )
-        self.commits.on_commit = self.streams.announce
+        self.commits.on_commit, self.commits.on_failure = self.streams.announce, self._fail
         self.tables.on_wanted_change = self.streams.resubscribe
         self.columns = Columns(store, settings.cache_bytes // 2)
         self.key_hints = KeyHints(store)
@@ -124,7 +124,7 @@ class Node:
             settings.relay,
             settings.wan_control,
         )
-        self.await_wall_clock(min(self.clock.now(), self.clock.wall_us() + LEASE_US))
+        self.await_wall_clock(self.clock.now())
         self.census.refresh(self.log.bounds.end)
         self.every(0.5, self.commits.recover)
         self.every(1.0, lambda: self.census.refresh(self.log.bounds.end))
@@ -204,6 +204,8 @@ class Node:
     def _serve_fetch(self, request: Fetch, call: Call) -> Fetched:
         view = LocalView(self.store, self.copies, self.commits, request.snapshot, call.budget)
         reply = Scout(view, request, self.copies_by_dc[request.shard], call.budget).run()
+        if not request.snapshot.awaits_commits:
+            self.disk.sync()  # it may have seen a commit that is not yet durable
         reply.latest_commit_ts = self.streams.latest_commit_ts()
         return reply
 
@@ -218,9 +220,14 @@ class Node:
         garbage.collect(self.store, self.oldest_readable_ts())
         with self.store.lock:
             self.log.trim()
-            self.commits.participant.expire_receipts(self.clock.wall_us() - RECEIPTS_KEPT_US)
+        has_more = True
+        while has_more:
+            with self.store.lock:
+                has_more = self.commits.participant.expire_receipts(
+                    self.clock.wall_us() - RECEIPTS_KEPT_S * US_PER_S
+                )
 
     def _fail(self, error: StorageError) -> None:
         """What is on disk is now unknown. Stopping lets recovery decide, and lets peers use other copies."""
-        self.failure = error
+        self.failure = self.failure or error
         self.stopping.set()

@@ -46,7 +46,7 @@ class Tables:
                 return
             self._copies.widen(self._decode(plan).copies_by_dc[self._store.shard], staged_plan=plan)
             self.staged = plan
-        self.on_wanted_change()
+            self.on_wanted_change()
 
     def activate(self, epoch: int) -> None:
         with self._changing:
@@ -60,14 +60,12 @@ class Tables:
             if not self._is_staged(epoch) or self.retired_epoch >= epoch:
                 return
             kept = self.routes.copies_by_dc[self._store.shard]
-            shrinks = kept.to_bytes() != self._copies.wanted.to_bytes()
-            if shrinks:
+            if kept.to_bytes() != self._copies.wanted.to_bytes():
                 self._copies.narrow(kept, retired_epoch=epoch)
+                self.on_wanted_change()
             else:
                 self._store.save_meta(retired_epoch=epoch)
             self.retired_epoch = epoch
-        if shrinks:
-            self.on_wanted_change()
 
     def awaited_homes(self) -> list[int]:
         return [home for home, each in self._copies.progress.items() if each.copied_epoch < self.staged.epoch]

@@ -22,6 +22,7 @@ from geolayer.client.session import (
     Statement,
     Stubs,
     query_request,
+    was_applied,
 )
 from geolayer.errors import InvalidInput
 from geolayer.proto import graph_pb2 as pb
@@ -104,7 +105,7 @@ class AsyncClient:
         reply, replies = await self._call(attempts, "query", request, _first_reply)
         try:
             while isinstance(reply, pb.QueryReply):
-                self._session.advance(reply.summary.bookmark)
+                self._session.advance(reply.bookmark or reply.summary.bookmark)
                 for row in rows_of(reply):
                     yield row
                 reply = await replies.read()
@@ -154,7 +155,7 @@ class AsyncClient:
             Attempts(self._session, timeout), "resolve", pb.ResolveRequest(request_id=request_id)
         )
         self._session.advance(reply.bookmark)
-        return bool(reply.applied)
+        return was_applied(request_id, reply)
 
     async def close(self) -> None:
         stubs, self._stubs = self._stubs or {}, None
@@ -201,6 +202,8 @@ class AsyncClient:
                 )
             except grpc.RpcError as failure:
                 await asyncio.sleep(attempts.pause_after(failure))
+            except (InvalidInput, ValueError) as error:  # the client was closed meanwhile
+                raise attempts.final(InvalidInput(str(error))) from None
 
     def _stubs_at(self, address: str) -> Stubs:
         if self._stubs is None:

@@ -24,6 +24,7 @@ from geolayer.client.session import (
     Statement,
     Stubs,
     query_request,
+    was_applied,
 )
 from geolayer.errors import InvalidInput
 from geolayer.proto import graph_pb2 as pb
@@ -122,7 +123,7 @@ class Client:
         first, replies = self._call(attempts, "query", request, lambda replies: (next(replies), replies))
         try:
             for reply in chain([first], replies):
-                self._session.advance(reply.summary.bookmark)
+                self._session.advance(reply.bookmark or reply.summary.bookmark)
                 yield from rows_of(reply)
         except grpc.RpcError as failure:
             raise from_failure(failure, attempts.endpoint.address) from None
@@ -175,7 +176,7 @@ class Client:
             Attempts(self._session, timeout), "resolve", pb.ResolveRequest(request_id=request_id)
         )
         self._session.advance(reply.bookmark)
-        return bool(reply.applied)
+        return was_applied(request_id, reply)
 
     def analyze(
         self,
@@ -250,6 +251,8 @@ class Client:
                 return read(method(request, attempts.remaining_s, self._session.metadata))
             except grpc.RpcError as failure:
                 time.sleep(attempts.pause_after(failure))
+            except (InvalidInput, ValueError) as error:  # the client was closed meanwhile
+                raise attempts.final(InvalidInput(str(error))) from None
 
     def _stubs_at(self, address: str) -> Stubs:
         if self._stubs is None:

@@ -13,9 +13,18 @@ from typing import Any, Final, Literal, TypeAlias
 
 import grpc
 
-from geolayer.bookmarks import bookmark_ts
+from geolayer.bookmarks import RECEIPTS_KEPT_S, bookmark_ts
 from geolayer.channels import metadata_of
-from geolayer.errors import Error, InvalidInput, OutcomeUnknown, Overloaded, Unavailable
+from geolayer.errors import (
+    Conflict,
+    DeadlineExceeded,
+    Error,
+    InvalidInput,
+    OutcomeUnknown,
+    Overloaded,
+    StorageError,
+    Unavailable,
+)
 from geolayer.proto import graph_pb2 as pb
 from geolayer.security import Credentials
 from geolayer.status_codes import from_failure, reported_error
@@ -31,6 +40,8 @@ CONNECT_TIMEOUT_S: Final = 10.0
 _RECONNECT_S: Final = 1.5  # a node that has just restarted gets this long before a call gives up on it
 _PAUSE_S_MIN: Final = 0.02
 _PAUSE_S_MAX: Final = 0.5
+_CLOCK_SLACK_S: Final = 600
+_OWN_ID: Final = re.compile(r"[^/]+/t([0-9]{10})-[0-9a-f]{24}")
 _LEVELS: Final = {"session": pb.SESSION, "strong": pb.STRONG, "eventual": pb.EVENTUAL}
 # Errs towards "may write", which only makes the client more careful.
 _MAY_WRITE: Final = re.compile(r"create|merge|set|remove|delete|drop", re.IGNORECASE)
@@ -104,12 +115,12 @@ class Attempts:
     ) -> None:
         if not timeout_s > 0:
             raise InvalidInput(f"the timeout is {timeout_s}; it must be a number of seconds above 0.")
-        self._endpoints, self._may_write = session.endpoints, may_write
+        self._session, self._endpoints, self._may_write = session, session.endpoints, may_write
         self._started_s = time.monotonic()
         self._deadline_s = self._started_s + timeout_s
         self._position = 0
         self._pause_s = _PAUSE_S_MIN
-        self._is_id_fixed, self._is_unknown = bool(request_id), False
+        self._may_be_repeat, self._is_unknown = may_write and bool(request_id), False
         self.request_id = request_id or self._new_id()
 
     @property
@@ -123,33 +134,36 @@ class Attempts:
     def pause_after(self, failure: Any) -> float:
         """How long to wait before the next try, given a grpc.RpcError. Raises if there should be none."""
         error = from_failure(failure, self.endpoint.address)
+        self._session.advance(error.bookmark)
         is_broken = reported_error(failure) is None and not isinstance(error, Overloaded)
         if isinstance(error, OutcomeUnknown) or (
             self._may_write and is_broken and not _was_never_run(failure)
         ):
-            self._is_unknown = self._is_id_fixed = True
+            self._is_unknown = True
         lost_node = isinstance(error, OutcomeUnknown) or (is_broken and isinstance(error, Unavailable))
         if lost_node:
             dcs = [self.endpoint.dc] if self.endpoint.dc else []
             error = Unavailable(str(error), dcs=dcs) if isinstance(error, Unavailable) else error
             self._position += 1
-            if not self._is_id_fixed:
+            if not (self._is_unknown or self._may_be_repeat):
                 self.request_id = self._new_id()
             if self._position < len(self._endpoints) and self.remaining_s > 0:
                 return 0
-        hopeful = isinstance(error, Overloaded) or (
-            self._is_unknown and isinstance(error, Unavailable | OutcomeUnknown)
-        )
+        hopeful = isinstance(error, Overloaded) or (self._is_unknown and isinstance(error, Unavailable))
         hopeful |= lost_node and time.monotonic() - self._started_s < _RECONNECT_S
         self._pause_s = min(self._pause_s * 2, _PAUSE_S_MAX)
         if hopeful and self.remaining_s > self._pause_s:
             if self._is_unknown and not lost_node:
                 self._position = 0  # only the DC that keeps the receipt can settle it
             return random.uniform(0.5, 1) * self._pause_s
-        raise self._final(error) from None
+        raise self.final(error) from None
 
-    def _final(self, error: Error) -> Error:
-        if not self._is_unknown:
+    def final(self, error: Error) -> Error:
+        # These can come before the receipt is looked for, so they say nothing of an earlier call.
+        is_inconclusive = isinstance(
+            error, Unavailable | DeadlineExceeded | Conflict | Overloaded | StorageError
+        )
+        if not (self._is_unknown or (self._may_be_repeat and is_inconclusive)):
             return error
         return OutcomeUnknown(
             f"the write may or may not have been applied: {error} "
@@ -159,7 +173,7 @@ class Attempts:
 
     def _new_id(self) -> str:
         """Its receipt is kept by the DC that runs it, so that a local write stays local."""
-        return f"{self.endpoint.dc}/{os.urandom(16).hex()}" if self._may_write else ""
+        return f"{self.endpoint.dc}/t{int(time.time())}-{os.urandom(12).hex()}" if self._may_write else ""
 
 
 def query_request(statements: Iterable[Statement], options: pb.Options) -> tuple[pb.QueryRequest, bool]:
@@ -175,6 +189,16 @@ def query_request(statements: Iterable[Statement], options: pb.Options) -> tuple
             raise InvalidInput("the statement is not valid Unicode text. Check its encoding.") from None
         write_properties(message.parameters, parameters or {})
     return request, any(_MAY_WRITE.search(each.text) for each in request.statements)
+
+
+def was_applied(request_id: str, reply: pb.ResolveReply) -> bool:
+    made = _OWN_ID.fullmatch(request_id)
+    if not reply.applied and made and time.time() - int(made[1]) > RECEIPTS_KEPT_S - _CLOCK_SLACK_S:
+        raise OutcomeUnknown(
+            "the write is too old to resolve: its receipt may have expired. Look for its effects.",
+            request_id=request_id,
+        )
+    return reply.applied
 
 
 def _was_never_run(failure: Any) -> bool:

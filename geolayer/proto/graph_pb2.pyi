@@ -437,8 +437,11 @@ class QueryReply(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     ROWS_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
+    BOOKMARK_FIELD_NUMBER: _builtins.int
     statement: _builtins.int
     """Position of the statement that the columns and rows belong to."""
+    bookmark: _builtins.str
+    """Before the last reply: covers the rows so far, for a client that stops reading."""
     @_builtins.property
     def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Set in each statement's first reply."""
@@ -454,10 +457,11 @@ class QueryReply(_message.Message):
         columns: _abc.Iterable[_builtins.str] | None = ...,
         rows: _abc.Iterable[Global___List] | None = ...,
         summary: Global___Summary | None = ...,
+        bookmark: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "rows", b"rows", "statement", b"statement", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bookmark", b"bookmark", "columns", b"columns", "rows", b"rows", "statement", b"statement", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1105,6 +1109,7 @@ class ErrorDetail(_message.Message):
     COLUMN_FIELD_NUMBER: _builtins.int
     DCS_FIELD_NUMBER: _builtins.int
     REQUEST_ID_FIELD_NUMBER: _builtins.int
+    BOOKMARK_FIELD_NUMBER: _builtins.int
     error: _builtins.str
     """The name of an error class in docs/api.md, such as "ConstraintViolation"."""
     kind: _builtins.str
@@ -1114,6 +1119,8 @@ class ErrorDetail(_message.Message):
     column: _builtins.int
     request_id: _builtins.str
     """For OutcomeUnknown."""
+    bookmark: _builtins.str
+    """If a write was refused for what it found: covers that, so that the session's next read sees it too."""
     @_builtins.property
     def dcs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """For Unavailable."""
@@ -1128,10 +1135,11 @@ class ErrorDetail(_message.Message):
         column: _builtins.int = ...,
         dcs: _abc.Iterable[_builtins.str] | None = ...,
         request_id: _builtins.str = ...,
+        bookmark: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "dcs", b"dcs", "detail", b"detail", "error", b"error", "kind", b"kind", "line", b"line", "request_id", b"request_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bookmark", b"bookmark", "column", b"column", "dcs", b"dcs", "detail", b"detail", "error", b"error", "kind", b"kind", "line", b"line", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

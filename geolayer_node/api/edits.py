@@ -52,8 +52,7 @@ def apply(graph: WritableGraph, request: pb.PutRequest) -> pb.WriteReply:
     reply = pb.WriteReply()
     reply.vertex_ids.extend([_put_vertex(graph, each) for each in request.vertices])
     reply.edge_ids.extend([_put_edge(graph, each) for each in request.edges])
-    for edge in request.delete_edges:
-        _delete_edge(graph, edge)
+    _delete_edges(graph, request.delete_edges)
     for vertex in request.delete_vertices:
         _delete_vertex(graph, vertex)
     return reply
@@ -91,14 +90,18 @@ def _put_edge(graph: WritableGraph, put: pb.PutEdge) -> int:
     return graph.create_edge(source.id, put.type, target.id, _storable(read_properties(put.properties)))
 
 
-def _delete_edge(graph: WritableGraph, delete: pb.DeleteEdge) -> None:
-    source, target = find(graph, [delete.source, delete.target])
-    if source is None or target is None:
-        return
-    edges = graph.expand(np.array([source.id]), Hop((delete.type,), "out"))
-    for edge in edges.ids[edges.neighbours == target.id].tolist():
-        if not delete.HasField("id") or delete.id == edge:
-            graph.delete_edge(edge, source.id, delete.type, target.id)
+def _delete_edges(graph: WritableGraph, deletes: Sequence[pb.DeleteEdge]) -> None:
+    """Each list is read once, however many of its edges go."""
+    doomed: dict[tuple[int, str], set[tuple[int, int | None]]] = defaultdict(set)
+    for delete in deletes:
+        source, target = find(graph, [delete.source, delete.target])
+        if source and target:
+            doomed[source.id, delete.type].add((target.id, delete.id if delete.HasField("id") else None))
+    for (vertex, edge_type), ends in doomed.items():
+        edges = graph.expand(np.array([vertex]), Hop((edge_type,), "out"))
+        for other, edge in zip(edges.neighbours.tolist(), edges.ids.tolist(), strict=True):
+            if (other, None) in ends or (other, edge) in ends:
+                graph.delete_edge(edge, vertex, edge_type, other)
 
 
 def _delete_vertex(graph: WritableGraph, delete: pb.DeleteVertex) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Final
 
+from geolayer.bookmarks import bookmark_of
 from geolayer.budget import Budget
 from geolayer.errors import InvalidInput, LimitExceeded
 from geolayer.packing import pack, unpack
@@ -46,12 +47,11 @@ class Query:
         if self.writes:
             packed = self.request.write(
                 lambda transaction: pack([reply.SerializeToString() for reply in self._run(transaction)]),
-                lambda: b"".join(
-                    each.SerializeToString(deterministic=True) for each in self._message.statements
-                ),
+                b"".join(each.SerializeToString(deterministic=True) for each in self._message.statements),
+                returns_data=any(each.columns for each, _ in self._statements),
             )
-            *earlier, last = map(pb.QueryReply.FromString, unpack(packed, list[bytes]))
-            yield from earlier
+            *held, last = map(pb.QueryReply.FromString, unpack(packed, list[bytes]))
+            earlier = iter(held)
         else:
 
             def all_but_last(graph: Graph) -> Iterator[pb.QueryReply]:
@@ -61,7 +61,10 @@ class Query:
                         yield last
                     last = reply
 
-            yield from self.request.read(all_but_last)
+            earlier = self.request.read(all_but_last)
+        for reply in earlier:
+            reply.bookmark = bookmark_of(self.request.seen_ts)
+            yield reply
         last.summary.plan.extend(self._plan)
         self.request.summarize(
             last.summary, with_rounds=any(each.mode == "profile" for each, _ in self._statements)

@@ -8,7 +8,16 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Final, TypeVar
 
 from geolayer.bookmarks import bookmark_of, bookmark_ts
-from geolayer.errors import InvalidInput, LimitExceeded, StorageError
+from geolayer.errors import (
+    ConditionFailed,
+    ConstraintViolation,
+    InvalidInput,
+    LimitExceeded,
+    OutcomeUnknown,
+    QueryError,
+    StorageError,
+    Unavailable,
+)
 from geolayer.proto import graph_pb2 as pb
 from geolayer.server import Call
 from geolayer_node.clock import US_PER_S
@@ -19,7 +28,7 @@ from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.snapshot import Rewind, Snapshot
 from geolayer_node.replication.copies import replaced_store_message
 from geolayer_node.transactions.messages import Receipt
-from geolayer_node.transactions.runner import AlreadySettled, Runner
+from geolayer_node.transactions.runner import AlreadySettled, Runner, anchor_of
 from geolayer_node.transactions.transaction import Transaction
 
 if TYPE_CHECKING:
@@ -62,29 +71,38 @@ class Request:
     def read(self, work: Callable[[Graph], Iterator[T]]) -> Iterator[T]:
         """`work` may be started again, until it has yielded something."""
         node, snapshot, weight = self._node, self._snapshot(), self._node.access_log.draw()
+        floor_ts = self.seen_ts
         while True:
             reader = Reader(node, snapshot, self.budget, self.usage, self._options.slo_ms, traced=weight > 0)
             try:
                 for part in work(ColumnarGraph(node, reader, self.budget)):
                     reader.fetcher.may_rewind = False
+                    self._note_seen(reader)
                     yield part
                 break
             except Rewind as rewind:
-                snapshot, self.budget.memory_bytes = Snapshot.session(rewind.ts, self.seen_ts), 0
-        if self._options.consistency != pb.EVENTUAL:
-            # What it saw was already so at the last commit, and an early bookmark spares later reads a wait.
-            latest_commit_ts = max(node.streams.latest_commit_ts(), reader.fetcher.latest_commit_ts)
-            self.seen_ts = max(self.seen_ts, min(snapshot.ts, latest_commit_ts))
+                earlier_ts = rewind.ts
+            except Unavailable:
+                # Perhaps it waited for a transaction whose gateway is lost. Before that one, all is settled.
+                earlier_ts = node.streams.stalled_ts()
+                is_allowed = max(snapshot.earliest_ts, node.oldest_readable_ts()) <= earlier_ts
+                is_useful = earlier_ts < snapshot.ts and self.budget.remaining_s() > 0
+                if not (is_allowed and is_useful and reader.fetcher.may_rewind):
+                    raise
+            snapshot, self.budget.memory_bytes = Snapshot.session(earlier_ts, floor_ts), 0
+        self._note_seen(reader)
         if weight:
             node.access_log.note_read(
                 reader.touched, weight, self._options.slo_ms, self.elapsed_ms, len(self.usage.rounds)
             )
 
-    def write(self, work: Callable[[Transaction], bytes], content: Callable[[], bytes]) -> bytes:
+    def write(
+        self, work: Callable[[Transaction], bytes], content: bytes, *, returns_data: bool = False
+    ) -> bytes:
         """`work` returns its packed result. `content` tells one request from another with the same id."""
         self._call.authorize("write")
         request_id = self._options.request_id
-        fingerprint = hashlib.blake2b(content(), digest_size=16).digest()
+        fingerprint = hashlib.blake2b(content, digest_size=16).digest()
 
         def bounded_work(transaction: Transaction) -> bytes:
             if len(result := work(transaction)) > WRITE_RESULT_BYTES_MAX:
@@ -93,21 +111,35 @@ class Request:
                 )
             return result
 
+        def receipt_of(transaction: Transaction, result: bytes) -> Receipt:
+            is_barred = returns_data and not transaction.may_be_stored_in(
+                anchor_of(request_id, self._node.topology)
+            )
+            return Receipt(request_id, fingerprint, None if is_barred else result)
+
+        runner = Runner(
+            self._node,
+            bounded_work,
+            self.budget,
+            self.usage,
+            self.seen_ts,
+            request_id,
+            receipt_of,
+            is_workload=True,
+        )
         try:
-            outcome = Runner(
-                self._node,
-                bounded_work,
-                self.budget,
-                self.usage,
-                self.seen_ts,
-                request_id,
-                lambda result: Receipt(request_id, fingerprint, result),
-                is_workload=True,
-            ).run()
+            outcome = runner.run()
         except AlreadySettled as settled:
-            _check_is_repeat(settled.receipt, fingerprint)
             self.seen_ts = max(self.seen_ts, settled.receipt.ts)
-            return settled.receipt.result
+            return _repeated_result(settled.receipt, fingerprint)
+        except Exception as error:
+            if runner.has_committed:
+                raise OutcomeUnknown(
+                    f"the node failed after the commit: {error}", request_id=request_id
+                ) from error
+            if isinstance(error, ConstraintViolation | ConditionFailed | QueryError):
+                error.bookmark = bookmark_of(runner.seen_ts)  # the session has now seen what refused it
+            raise
         self.seen_ts = max(self.seen_ts, outcome.ts)
         return outcome.result
 
@@ -127,6 +159,14 @@ class Request:
                 )
         summary.elapsed_ms = self.elapsed_ms
 
+    def _note_seen(self, reader: Reader) -> None:
+        if self._options.consistency == pb.EVENTUAL:
+            self._node.disk.sync()  # it may have seen a commit that is not yet durable
+            return
+        # What it saw was already so at the last commit, and an early bookmark spares later reads a wait.
+        latest_commit_ts = max(self._node.streams.latest_commit_ts(), reader.fetcher.latest_commit_ts)
+        self.seen_ts = max(self.seen_ts, min(reader.snapshot.ts, latest_commit_ts))
+
     def _snapshot(self) -> Snapshot:
         if self._options.consistency == pb.EVENTUAL:
             return Snapshot.eventual()
@@ -135,8 +175,14 @@ class Request:
         return Snapshot.session(max(self._node.streams.stable_ts(), self.seen_ts), self.seen_ts)
 
 
-def _check_is_repeat(receipt: Receipt, fingerprint: bytes) -> None:
+def _repeated_result(receipt: Receipt, fingerprint: bytes) -> bytes:
     if not receipt.fingerprint:
         raise InvalidInput(f"the request {receipt.request_id!r} was resolved as never applied. Use a new id.")
     if receipt.fingerprint != fingerprint:
         raise InvalidInput(f"the request id {receipt.request_id!r} was used for another write. Use a new id.")
+    if receipt.result is None:
+        raise OutcomeUnknown(
+            "it was applied before, but residency rules did not let its rows be kept for a repeat.",
+            request_id=receipt.request_id,
+        )
+    return receipt.result

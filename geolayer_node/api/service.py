@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Final
 
 from geolayer.bookmarks import bookmark_of
+from geolayer.errors import LimitExceeded
 from geolayer.proto import graph_pb2 as pb
 from geolayer.server import Call
 from geolayer.wire import write_value
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from geolayer_node.node import Node
 
 _slow_log = logging.getLogger("geolayer.slow_query")
+GET_BYTES_MAX: Final = 64 << 20
 _LOGGED_CHARACTERS_MAX: Final = 2000
 
 
@@ -47,8 +49,13 @@ class GraphService:
         with self._measured("read", request, "Get"):
             edits.check_count(len(message.vertices))
             (vertices,) = request.read(lambda graph: iter([edits.find(graph, message.vertices)]))
+        size_bytes = 0
         for vertex in vertices:
-            write_value(reply.vertices.add(), vertex)
+            write_value(added := reply.vertices.add(), vertex)
+            if (size_bytes := size_bytes + added.ByteSize()) > GET_BYTES_MAX:
+                raise LimitExceeded(
+                    f"these vertices take more than {GET_BYTES_MAX >> 20} MiB. Get fewer at once."
+                )
         request.summarize(reply.summary)
         return reply
 
@@ -60,7 +67,7 @@ class GraphService:
         with self._measured("write", request, "Put or Delete"):
             packed = request.write(
                 lambda transaction: edits.apply(transaction, content).SerializeToString(),
-                lambda: content.SerializeToString(deterministic=True),
+                content.SerializeToString(deterministic=True),
             )
         reply = pb.WriteReply.FromString(packed)
         request.summarize(reply.summary)
@@ -83,7 +90,7 @@ class GraphService:
                 lambda _: None,
                 budget,
                 request_id=request_id,
-                receipt_of=lambda _: Receipt(request_id),
+                receipt_of=lambda *_: Receipt(request_id),
             ).run()
         except AlreadySettled as settled:
             if settled.receipt.fingerprint:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from geolayer.budget import Budget
-from geolayer.items import SHARD_SHIFT, Ids
+from geolayer.items import INDEX, MEMBERS, SHARD_SHIFT, Ids
 from geolayer.placement import holder_masks
 from geolayer.routing import route
 from geolayer_node.clock import US_PER_S
@@ -19,6 +19,7 @@ from geolayer_node.peers import WanUsage
 from geolayer_node.reading.messages import FETCH, Fetch, Fetched, Want
 from geolayer_node.reading.snapshot import Rewind, Snapshot
 from geolayer_node.replication.streams import IDLE_BEAT_S
+from geolayer_node.storage.records import LATEST_TS
 
 if TYPE_CHECKING:
     from geolayer_node.node import Node
@@ -92,6 +93,7 @@ class Fetcher:
         home_is_up = _bits(homes) & reachable != 0
         if not home_is_up.all():
             self._lost_but_copied.update(homes[~home_is_up & (masks != _bits(homes))].tolist())
+            self._lost_but_copied.update(self._homes_without(wants))
             self._rewind_if_useful(self._lost_but_copied.intersection(homes[~home_is_up].tolist()), is_first)
         masks = masks & reachable
         # A copy that failed to serve suggests that the others would too, so the second try is the home.
@@ -100,6 +102,14 @@ class Fetcher:
         peers.await_reachable(np.unique(homes[to_home & ~home_is_up]).tolist(), self._budget)
         servers = route(routes.mode, routes.topology, routes.layers, self._node.shard, masks, self._slo_ms)
         return np.split(servers.astype(np.int64), np.cumsum([len(want.vertices) for want in wants])[:-1])
+
+    def _homes_without(self, wants: list[Want]) -> Iterator[int]:
+        """Homes whose root, as copied here, shows that they had no such label or index."""
+        for want in wants:
+            if want.facet[:1] in (MEMBERS, INDEX):
+                for root, (_, record) in self._node.store.records(want.vertices.tolist(), LATEST_TS).items():
+                    if record and want.facet not in record.facets:
+                        yield root >> SHARD_SHIFT
 
     def _rewind_if_useful(self, lost_homes: set[int], is_first: bool) -> None:
         """Go back to when lost homes were last heard; and a little further, if a copy still falls short."""

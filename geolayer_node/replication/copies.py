@@ -46,10 +46,15 @@ class Copies:
         self.wanted = ItemSet.from_bytes(store.meta("wanted", bytes, b""))
         self._admit(self.wanted)
 
-    def request(self, home: int, epoch: int, policy: Policy) -> Follow:
-        progress = self.progress[home]
-        wanted = self.wanted.homed_in(home).to_bytes()
-        held = None if progress.copied_epoch >= epoch else _item_set(self._held_of(home)).to_bytes()
+    def held(self, home: int, epoch: int) -> bytes | None:
+        """The ItemSet of a home's items that are here, or None if all that `epoch` calls for have come."""
+        if self.progress[home].copied_epoch >= epoch:
+            return None
+        return _item_set(self._held_of(home)).to_bytes()
+
+    def request(self, home: int, epoch: int, policy: Policy, held: bytes | None = None) -> Follow:
+        progress, wanted = self.progress[home], self.wanted.homed_in(home).to_bytes()
+        held = held or self.held(home, epoch)
         return Follow(self._store.shard, progress.store_id, progress.offset, wanted, held, epoch, policy)
 
     def receive(self, home: int, update: Update) -> None:

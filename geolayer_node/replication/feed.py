@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache
 from typing import Final
 
@@ -15,8 +15,10 @@ from geolayer_node.storage.log import Log
 from geolayer_node.storage.store import Store
 
 UPDATE_BYTES_MAX: Final = 512 << 10  # a tenth of a second on a slow link; one item may exceed it
+COPY_BYTES_MAX: Final = 64 << 20  # an item travels in one message, so a larger one stays at its home
 _ITEMS_PER_UPDATE: Final = 4096
 
+Pair = tuple[bytes, bytes]
 # Whether the follower may store a vertex with these labels. None if it may store everything.
 Residency = Callable[[Collection[str]], bool] | None
 
@@ -34,7 +36,7 @@ class Feed:
         self._offset = request.offset
         self._is_first = True
         self._held = ItemSet.from_bytes(request.held or b"")
-        self._uncopied = None if request.held is None else self._wanted_heads()
+        self._uncopied = None if request.held is None else self._candidate_heads()
         self.is_behind = True
 
     def next_update(self, watermark_ts: int, log_end: int, residency: Residency) -> Update:
@@ -46,63 +48,68 @@ class Feed:
         if read := self._log.read(self._offset, log_end, UPDATE_BYTES_MAX):
             commits, self._offset = read
             for commit in commits:
-                self._add_commit(update, commit, allowed if residency else None, residency)
+                self._add_commit(update, commit, allowed, residency)
         else:
             update.starts_over, self._offset = True, log_end
-            self._held, self._uncopied = ItemSet(), self._wanted_heads()
+            self._held, self._uncopied = ItemSet(), self._candidate_heads()
         if self._uncopied is not None:
-            self._add_copies(update, self._uncopied, allowed if residency else None)
+            self._add_copies(update, self._uncopied, allowed, residency)
         update.offset = self._offset
         update.watermark_ts = watermark_ts if self._offset == log_end else 0
         self.is_behind = self._offset != log_end or self._uncopied is not None
         return update
 
     def _add_commit(
-        self, update: Update, commit: Commit, allowed: Callable[[int], bool] | None, residency: Residency
+        self, update: Update, commit: Commit, allowed: Callable[[int], bool], residency: Residency
     ) -> None:
         changes: list[Change] = []
         for change in commit.changes:
-            is_record = isinstance(change, RecordChange)
-            wanted = self._is_wanted(change.vertex, change.facet)
+            vertex, payload = change.vertex, change.payload if isinstance(change, RecordChange) else None
+            wanted = self._is_wanted(vertex, change.facet)
             # A record's change may restrict its lists, which the follower can hold without it.
+            concerns_it = wanted or payload is not None
             if (
-                allowed
-                and (wanted or is_record)
-                and not (allowed(change.vertex) and _fits(change, residency))
+                residency
+                and concerns_it
+                and not (allowed(vertex) and _fits(vertex, payload or b"", residency))
             ):
-                update.evicted.append(change.vertex)
-            elif wanted or (isinstance(change, RecordChange) and not change.payload):
+                update.evicted.append(vertex)
+            elif wanted or payload == b"":
                 changes.append(change)
         if changes:
             update.commits.append(Commit(commit.offset, commit.ts, changes))
 
     def _add_copies(
-        self, update: Update, uncopied: Iterator[bytes], allowed: Callable[[int], bool] | None
+        self,
+        update: Update,
+        candidates: Iterator[bytes],
+        allowed: Callable[[int], bool],
+        residency: Residency,
     ) -> None:
         size_bytes = 0
-        for count, key in enumerate(uncopied):
+        for count, key in enumerate(candidates):
             vertex, facet = keys.item_of_head(key)
-            is_held = vertex in self._held.vertices_by_facet.get(facet, ())
-            if allowed and not allowed(vertex):
-                if is_held:
+            if vertex in self._held.vertices_by_facet.get(facet, ()):
+                if residency and not allowed(vertex):
                     update.evicted.append(vertex)
-            elif not is_held:
-                pairs = self._stored_pairs(key, vertex, facet)
-                update.pairs += pairs
-                size_bytes += sum(len(value) for _, value in pairs)
+            elif self._is_wanted(vertex, facet) and (not residency or allowed(vertex)):
+                for pair in self._stored_pairs(key, vertex, facet, residency):
+                    update.pairs.append(pair)
+                    size_bytes += len(pair[1])
             if count >= _ITEMS_PER_UPDATE or size_bytes >= UPDATE_BYTES_MAX:
                 break
         else:
             update.copied_epoch, self._uncopied = self._request.epoch, None
         update.horizon_ts = self._store.horizon_ts
 
-    def _wanted_heads(self) -> Iterator[bytes]:
+    def _candidate_heads(self) -> Iterator[bytes]:
+        """Unwanted ones too, so that a long stretch of them does not hold up the watermarks."""
         shard = self._store.shard
         # Without rules, only items of the root's kind are wanted beyond those listed.
         scan_end = root_of(shard + 1) if self._wanted.rules else vertex_id(shard, ROOT_KIND + 1, 0)
-        for key, _ in self._store.disk.scan(*keys.vertex_range(keys.HEAD, root_of(shard), scan_end)):
-            if self._is_wanted(*keys.item_of_head(key)):
-                yield key
+        yield from (
+            key for key, _ in self._store.disk.scan(*keys.vertex_range(keys.HEAD, root_of(shard), scan_end))
+        )
         for facet, vertices in self._wanted.vertices_by_facet.items():
             yield from (keys.head(vertex, facet) for vertex in vertices if vertex >= scan_end)
 
@@ -112,32 +119,38 @@ class Feed:
         record = self._store.record(vertex, records.LATEST_TS)
         return record is not None and residency(record.labels)
 
-    def _stored_pairs(self, key: bytes, vertex: int, facet: str) -> list[tuple[bytes, bytes]]:
-        """An item with its history, and a reminder to forget that history in time."""
+    def _stored_pairs(self, key: bytes, vertex: int, facet: str, residency: Residency) -> list[Pair]:
+        """An item with its history, and a reminder to forget that. Nothing, if it cannot be copied."""
         disk = self._store.disk
         with self._store.lock:
             if (value := disk.get(key)) is None:
                 return []
-            pairs = [(key, value)]
+            rest: Iterable[Pair]
             if facet == RECORD:
                 changed_ts = records.version_ts(value)
-                if changed_ts > records.BEGINNING_TS:
-                    pairs += disk.scan(*keys.vertex_range(keys.HISTORY, vertex, vertex + 1))
+                is_new = changed_ts > records.BEGINNING_TS
+                rest = disk.scan(*keys.vertex_range(keys.HISTORY, vertex, vertex + 1)) if is_new else ()
             else:
                 head = lists.decode_head(value)
                 changed_ts = head.changed_ts
-                if head.directory:
-                    pairs += [
-                        (chunk, disk.get(chunk) or b"") for chunk in lists.chunk_keys(vertex, facet, head)
-                    ]
+                chunks = lists.chunk_keys(vertex, facet, head) if head.directory else ()
+                rest = ((chunk, disk.get(chunk) or b"") for chunk in chunks)
+            pairs, size_bytes = [(key, value)], len(value)
+            for pair in rest:
+                pairs.append(pair)
+                size_bytes += len(pair[1])
+                if size_bytes > COPY_BYTES_MAX or (
+                    facet == RECORD and not _fits(vertex, pair[1][8:], residency)
+                ):
+                    return []
         if changed_ts > records.BEGINNING_TS:
             pairs.append((keys.garbage(changed_ts, vertex, facet), b""))
         return pairs
 
 
-def _fits(change: Change, residency: Residency) -> bool:
-    """An old version in the log may carry a restricted label that the vertex has since lost."""
-    if residency is None or not isinstance(change, RecordChange) or kind_of(change.vertex) == ROOT_KIND:
+def _fits(vertex: int, payload: bytes, residency: Residency) -> bool:
+    """An old version may carry a restricted label that the vertex has since lost."""
+    if residency is None or kind_of(vertex) == ROOT_KIND:
         return True
-    record = records.unpack_record(change.payload)
+    record = records.unpack_record(payload)
     return record is None or residency(record.labels)

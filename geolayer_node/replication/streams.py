@@ -51,6 +51,7 @@ class Streams:
         self._advanced = threading.Condition()  # wakes readers that wait for a watermark
         self._open: dict[int, Stream[Update]] = {}
         self._outdated: set[int] = set()
+        self._held: dict[int, bytes | None] = {}
         self._threads = [threading.Thread(target=self._follow, args=(home,), daemon=True) for home in peers]
         self._announced_ts = 0
         self.bytes_received = 0
@@ -65,7 +66,8 @@ class Streams:
 
     def stop(self) -> None:
         self._stopping.set()
-        self.resubscribe()
+        for home in self._peers:
+            self._reconnect(home)
         with self._news:
             self._news.notify_all()
         for thread in self._threads:
@@ -74,9 +76,12 @@ class Streams:
 
     def resubscribe(self) -> None:
         """Reconnect, to ask for what is wanted now."""
-        self._outdated.update(self._peers)
-        for stream in list(self._open.values()):
-            stream.cancel()
+        staged = self._tables.staged
+        for home in self._peers:
+            # Listing what is held takes long, so the old stream goes on meanwhile. Not under residency
+            # rules: a copy that it brought after the listing would escape the new rules' eviction.
+            self._held[home] = None if staged.policy.residency else self._copies.held(home, staged.epoch)
+            self._reconnect(home)
 
     def announce(self) -> None:
         """Call when `latest_commit_ts` may have grown."""
@@ -106,6 +111,14 @@ class Streams:
                 stable_ts = progress.watermark_ts
         return stable_ts
 
+    def stalled_ts(self) -> int:
+        """The latest time before every transaction that is undecided at a home that can be reached."""
+        with self._store.lock:
+            own_ts = self._participant.watermark_ts()
+        return min(
+            [own_ts, *(self.watermark_ts(home) for home in self._peers if self._peers.reachable(home))]
+        )
+
     def is_current(self, home: int) -> bool:
         return self._peers.reachable(home) and self.watermark_ts(home) > self._clock.wall_us() - LAG_US_MAX
 
@@ -115,6 +128,11 @@ class Streams:
                 lambda: all(self.watermark_ts(home) >= ts for home in homes),
                 min(patience_s, budget.remaining_s()),
             )
+
+    def _reconnect(self, home: int) -> None:
+        self._outdated.add(home)
+        if stream := self._open.get(home):
+            stream.cancel()
 
     def _feed(self, request: Follow, call: Call) -> Iterator[Update]:
         if request.home_store_id not in ("", self._store.identity.store_id):
@@ -166,12 +184,13 @@ class Streams:
 
     def _receive(self, home: int) -> Iterator[None]:
         staged = self._tables.staged
-        stream = self._open[home] = self._peers[home].stream(
-            FOLLOW, self._copies.request(home, staged.epoch, staged.policy), None
-        )
+        request = self._copies.request(home, staged.epoch, staged.policy, self._held.pop(home, None))
+        stream = self._open[home] = self._peers[home].stream(FOLLOW, request, None)
         if home in self._outdated or self._stopping.is_set():
             stream.cancel()
         for update in stream:
+            if update.watermark_ts > self._clock.wall_us():
+                self._clock.observe(update.watermark_ts)
             self._copies.receive(home, update)
             self._peers.heard_from(home)
             self.bytes_received += stream.wire_bytes

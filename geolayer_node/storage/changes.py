@@ -19,6 +19,9 @@ class RecordChange(msgspec.Struct, frozen=True, array_like=True, tag="record"):
     def facet(self) -> str:
         return RECORD
 
+    def size_bytes(self) -> int:
+        return 20 + len(self.payload)
+
 
 class ListChange(msgspec.Struct, frozen=True, array_like=True, tag="list"):
     """Removals come first, so an entry is replaced by removing and adding it."""
@@ -31,6 +34,10 @@ class ListChange(msgspec.Struct, frozen=True, array_like=True, tag="list"):
     removed_keys: Ids = NO_IDS
     removed_ids: Ids = NO_IDS
     creates: bool = False
+
+    def size_bytes(self) -> int:
+        entries = len(self.added_ids) + len(self.removed_ids)
+        return 50 + len(self.facet) + 16 * entries + sum(map(len, self.added_properties))
 
 
 Change: TypeAlias = RecordChange | ListChange

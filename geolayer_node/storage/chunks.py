@@ -18,6 +18,7 @@ from geolayer.items import Ids
 from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS
 
 FOREVER_TS: Final = LATEST_TS + 1
+_BYTES_PER_ENTRY: Final = 256  # larger properties count as several entries towards a chunk's size
 INT64: Final = np.dtype("<i8")
 NO_IDS: Final[Ids] = np.empty(0, np.int64)
 
@@ -34,6 +35,10 @@ class Chunk(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc
 
 def integers(column: bytes) -> Ids:
     return np.frombuffer(column, INT64)
+
+
+def fits(count: int, properties: list[bytes], entries_max: int) -> bool:
+    return count <= entries_max and sum(map(len, properties)) <= entries_max * _BYTES_PER_ENTRY
 
 
 def sort_keys(keys: Ids, ids: Ids) -> NDArray[np.bytes_]:
@@ -106,11 +111,14 @@ class Entries:
 
     def split(self, entries_max: int) -> list[Entries]:
         """Even pieces. The versions of one entry stay together, so that its key finds them all."""
-        if len(self) <= entries_max:
+        if fits(len(self), self.properties, entries_max):
             return [self]
-        own = sort_keys(self.keys, self.ids)
-        even = np.linspace(0, len(self), -(-len(self) // entries_max), endpoint=False).astype(np.int64)
-        starts = np.unique(np.searchsorted(own, own[even])).tolist()
+        weights = np.ones(len(self))
+        if self.properties:
+            weights = (np.fromiter(map(len, self.properties), np.int64) / _BYTES_PER_ENTRY).clip(min=1)
+        before, own = weights.cumsum() - weights, sort_keys(self.keys, self.ids)
+        pieces = before // (weights.sum() / np.ceil(weights.sum() / entries_max))
+        starts = np.unique(np.searchsorted(own, own[np.unique(pieces, return_index=True)[1]])).tolist()
         return [self.take(np.arange(a, b)) for a, b in zip(starts, [*starts[1:], len(self)], strict=True)]
 
 

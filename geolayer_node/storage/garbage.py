@@ -29,7 +29,7 @@ def collect(store: Store, horizon_ts: int) -> None:
                 if reminder == VERTEX_DELETED:
                     delete_vertex(batch, vertex)
                 elif facet == RECORD:
-                    _forget_versions(batch, vertex, keys.number_in(key))
+                    _forget_versions(batch, vertex, keys.number_in(key), int.from_bytes(reminder))
                 else:
                     lists.forget(batch, vertex, facet, keys.number_in(key), horizon_ts)
             store.write(batch)
@@ -42,9 +42,12 @@ def delete_vertex(batch: Batch, vertex: int) -> None:
         batch.delete_each(*keys.vertex_range(space, vertex, vertex + 1))
 
 
-def _forget_versions(batch: Batch, vertex: int, replaced_ts: int) -> None:
+def _forget_versions(batch: Batch, vertex: int, replaced_ts: int, older_ts: int) -> None:
+    """`older_ts` is the one version that was replaced, or 0 for all that came with a new copy."""
     latest = batch.get(keys.head(vertex, RECORD))
     if latest == records.encode_version(replaced_ts, b""):
         delete_vertex(batch, vertex)
+    elif older_ts:
+        batch.delete(keys.history(vertex, older_ts))
     else:
         batch.delete_each(keys.history(vertex, replaced_ts - 1), keys.history(vertex, 0))

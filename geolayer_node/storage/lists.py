@@ -12,7 +12,7 @@ from geolayer.items import Ids
 from geolayer.packing import pack, unpack
 from geolayer_node.storage import keys
 from geolayer_node.storage.changes import ListChange
-from geolayer_node.storage.chunks import NO_IDS, Chunk, Entries, integers, sort_keys, visible
+from geolayer_node.storage.chunks import NO_IDS, Chunk, Entries, fits, integers, sort_keys, visible
 from geolayer_node.storage.disk import Batch, Disk
 from geolayer_node.storage.records import BEGINNING_TS
 
@@ -69,7 +69,7 @@ def encode_list(
     The columns are little-endian int64, sorted by (key, id). `properties` may be empty.
     """
     chunk = Chunk(entry_keys, ids, properties)
-    if len(entry_keys) <= CHUNK_ENTRIES_MAX * 8:
+    if fits(len(entry_keys) // 8, properties, CHUNK_ENTRIES_MAX):
         return [(keys.head(vertex, facet), pack(Head(BEGINNING_REVISION, BEGINNING_TS, chunk)))]
     pieces = list(enumerate(Entries.of(chunk).split(CHUNK_ENTRIES_MAX)))
     rows = [_row(piece, number, BEGINNING_TS) for number, piece in pieces]
@@ -209,7 +209,8 @@ class _Editor:
 
     def save(self, revision: int, ts: int) -> None:
         changed_ts = max(self._head.changed_ts, ts)
-        if not self._head.directory and len(only := self.entries(0)) <= CHUNK_ENTRIES_MAX:
+        only = None if self._head.directory else self.changed.setdefault(0, self.entries(0))
+        if only is not None and fits(len(only), only.properties, CHUNK_ENTRIES_MAX):
             head = Head(revision, changed_ts, only.to_chunk())
         else:
             head = Head(revision, changed_ts, Chunk(), self._save_chunks(ts).tobytes())

@@ -72,5 +72,5 @@ def write_version(batch: Batch, vertex: int, ts: int, payload: bytes) -> None:
         if version_ts(previous) >= ts:
             return
         batch.put(keys.history(vertex, version_ts(previous)), previous)
-        batch.put(keys.garbage(ts, vertex, ""), b"")
+        batch.put(keys.garbage(ts, vertex, ""), keys.number(version_ts(previous)))
     batch.put(key, encode_version(ts, payload))

@@ -52,6 +52,7 @@ class Commits:
         self._released = threading.Condition(store.lock)
         self._verdicts: list[Decision] = []
         self.on_commit: Callable[[], None] = lambda: None
+        self.on_failure: Callable[[StorageError], None] = lambda error: None
 
     def serve(self, peer_server: Server) -> None:
         peer_server.serve(PREPARE, self._handle_prepare)
@@ -120,7 +121,7 @@ class Commits:
                 left_s = min(started_s + patience_s - time.monotonic(), budget.remaining_s())
                 if left_s <= 0 or budget.cancelled:
                     break
-                self._released.wait(left_s)
+                self._released.wait(min(left_s, _POLL_S))  # a reservation lapses without notice
         return vote
 
     def _conclude(self, transaction: str, votes: dict[int, Vote], commit: bool, tell: bool) -> int:
@@ -131,8 +132,9 @@ class Commits:
                 decision = self._arbiter.decide(transaction, commit=commit)
             if decision.commit_ts != ABORTED:
                 self._store.disk.sync()
-        except StorageError as error:
-            raise OutcomeUnknown(f"the disk failed during the commit: {error}") from None
+        except Exception as error:
+            self.on_failure(StorageError(f"a commit could not be recorded: {error}"))
+            raise OutcomeUnknown(f"the node failed during the commit: {error}") from error
         with self._released:
             others = self._arbiter.publish(decision)
             self._released.notify_all()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Final
 
-from geolayer.items import CLAIMS, INDEX, RECORD
+from geolayer.items import CLAIMS, INDEX, RECORD, is_edge_list
 from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.transactions.messages import Proposal
 
@@ -43,7 +43,8 @@ class Footprint:
                 footprint.writes.add((change.vertex, RECORD))
                 continue
             footprint.appends.add((change.vertex, change.facet))
-            footprint.reads.add((change.vertex, RECORD))  # its vertex must go on existing
+            if is_edge_list(change.facet):
+                footprint.reads.add((change.vertex, RECORD))  # its vertex must go on existing
             if change.facet[0] in (INDEX, CLAIMS):
                 footprint._lock_keys(change)
         if proposal.receipt:

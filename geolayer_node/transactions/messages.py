@@ -43,7 +43,7 @@ class Receipt(msgspec.Struct, frozen=True, array_like=True):
 
     request_id: str
     fingerprint: bytes = b""  # of the request; empty if the id was settled as never applied
-    result: bytes = b""
+    result: bytes | None = b""  # None if residency rules keep it from this DC
     ts: int = 0
 
 
@@ -58,11 +58,17 @@ class Proposal(msgspec.Struct, array_like=True):
     changes: list[Change] = []
     receipt: Receipt | None = None
     assignments: list[Assignment] = []  # the home turns them into changes
+    reserve_us: int = 0  # if this attempt fails, how long to keep younger rivals off for the next
+
+    @property
+    def seniority(self) -> tuple[int, int]:
+        """The same for all attempts of a transaction. Lower is older."""
+        return self.first_tried_ts, self.gateway
 
 
 class Vote(msgspec.Struct, frozen=True, array_like=True):
     kind: Literal["yes", "stale", "busy", "repeat", "key taken"]
-    ts: int = 0  # yes: the commit may be no earlier
+    ts: int = 0  # yes: the commit may be no earlier; key taken: by then it was
     receipt: Receipt | None = None  # repeat: the first outcome
     blocking_gateway: int = 0  # busy: whose transaction is in the way
     blocker_is_older: bool = False

@@ -22,9 +22,10 @@ from geolayer_node.storage.records import LATEST_TS, NEVER_EXISTED, pack_record
 from geolayer_node.storage.store import Store
 from geolayer_node.transactions.footprint import Footprint
 from geolayer_node.transactions.messages import ABORTED, Assignment, Decision, Proposal, Read, Receipt, Vote
+from geolayer_node.transactions.reservations import Reservations
 
 _ABORTS_REMEMBERED: Final = 256
-_RECEIPTS_EXPIRED_AT_ONCE: Final = 10_000
+_RECEIPTS_EXPIRED_AT_ONCE: Final = 2000
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Participant:
     def __init__(self, store: Store, log: Log, clock: Clock) -> None:
         self._store, self._log, self._clock = store, log, clock
         self.prepared: dict[str, Prepared] = {}
+        self._reservations = Reservations()
         # An abort can overtake its prepare. Without this, the late prepare would hold locks until it asked.
         self._aborted: deque[str] = deque(maxlen=_ABORTS_REMEMBERED)
         for _, value in store.disk.scan(*keys.with_prefix(keys.PREPARED)):
@@ -56,14 +58,17 @@ class Participant:
         new_facets = self._new_facets(changes)
         proposal = msgspec.structs.replace(proposal, changes=changes + (new_facets or []), assignments=[])
         footprint = Footprint.of(proposal)
+        self._reservations.renew(proposal, footprint, self._clock.wall_us())
         if busy := self._blocker(proposal, footprint):
             return busy
         if proposal.receipt and (receipt := self.receipt(proposal.receipt.request_id)):
+            self._reservations.cancel(proposal)
             return Vote("repeat", receipt=receipt)
         if new_facets is None or not self._still_holds(proposal):
             return Vote("stale")
         if taken := self._taken_key(proposal.changes):
-            return Vote("key taken", taken=taken)
+            self._reservations.cancel(proposal)
+            return Vote("key taken", self._clock.now(), taken=taken)
         ts = self._clock.tick()
         # The gateway's own part needs no record: if it crashes before deciding, the transaction aborts.
         if proposal.gateway != self._store.shard:
@@ -87,6 +92,7 @@ class Participant:
         # A prepare that is later than its commit was a duplicate of one that has been applied.
         if decision.commit_ts >= prepared.ts:
             self._clock.observe(decision.commit_ts)
+            self._reservations.cancel(proposal)
             changes = proposal.changes
             if proposal.receipt:
                 receipt = msgspec.structs.replace(proposal.receipt, ts=decision.commit_ts)
@@ -114,7 +120,8 @@ class Participant:
         value = self._store.disk.get(keys.RECEIPT + request_id.encode())
         return unpack(value, Receipt) if value else None
 
-    def expire_receipts(self, before_ts: int) -> None:
+    def expire_receipts(self, before_ts: int) -> bool:
+        """Forget some. Returns whether there may be more."""
         batch = self._store.batch()
         due = self._store.disk.scan(keys.RECEIPT_EXPIRY, keys.RECEIPT_EXPIRY + keys.number(before_ts))
         for key, _ in islice(due, _RECEIPTS_EXPIRED_AT_ONCE):
@@ -122,18 +129,18 @@ class Participant:
             batch.delete(keys.RECEIPT + key[9:])
         if batch.values:
             self._store.write(batch)
+        return bool(batch.values)
 
     def _blocker(self, proposal: Proposal, footprint: Footprint) -> Vote | None:
         blockers = [
             other.proposal for other in self.prepared.values() if other.footprint.collides_with(footprint)
         ]
+        blockers += self._reservations.in_the_way_of(proposal, footprint, self._clock.wall_us())
         if not blockers:
             return None
-        oldest = min(blockers, key=_seniority)
+        oldest = min(blockers, key=lambda each: each.seniority)
         return Vote(
-            "busy",
-            blocking_gateway=oldest.gateway,
-            blocker_is_older=_seniority(oldest) < _seniority(proposal),
+            "busy", blocking_gateway=oldest.gateway, blocker_is_older=oldest.seniority < proposal.seniority
         )
 
     def _assigned(self, assignments: list[Assignment]) -> list[Change]:
@@ -193,10 +200,6 @@ class Participant:
                     return change.facet, key
                 seen.add(key)
         return None
-
-
-def _seniority(proposal: Proposal) -> tuple[int, str]:
-    return proposal.first_tried_ts, proposal.transaction
 
 
 def receipt_pairs(receipt: Receipt) -> list[tuple[bytes, bytes]]:

@@ -16,10 +16,12 @@ from geolayer.errors import (
     ConstraintViolation,
     DeadlineExceeded,
     InvalidInput,
+    LimitExceeded,
     Unavailable,
 )
 from geolayer.items import CLAIMS, label_and_key
 from geolayer.topology import Topology
+from geolayer_node.clock import US_PER_S
 from geolayer_node.peers import WanUsage
 from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.snapshot import Snapshot
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 REQUEST_ID_BYTES_MAX: Final = 200
+CHANGES_BYTES_MAX: Final = 160 << 20  # they travel in one message, to the home and on to its followers
+RESERVE_S_MAX: Final = 10.0
 _HINTS_MAX: Final = 1000  # more new keys than this are a load, which nobody is about to look up
 _BACKOFF_S_MIN: Final = 0.002
 _BACKOFF_S_MAX: Final = 0.3
@@ -62,15 +66,17 @@ class Runner(Generic[T]):
     usage: WanUsage = field(default_factory=WanUsage)
     bookmark_ts: int = 0
     request_id: str = ""
-    receipt_of: Callable[[T], Receipt] | None = None
+    receipt_of: Callable[[Transaction, T], Receipt] | None = None
     is_workload: bool = False  # for the access log; loads and the like are not
+    seen_ts: int = field(default=0, init=False)  # of the commit, or by when the cause of a failure held
+    has_committed: bool = field(default=False, init=False)
 
     def run(self) -> Outcome[T]:
-        self._first_tried_ts = self.node.clock.now()
+        self._first_tried_ts, self._reserve_us = self.node.clock.tick(), 0
         copies_from_ts, backoff_s, memory_bytes = self.bookmark_ts, _BACKOFF_S_MIN, self.budget.memory_bytes
         refusals: list[Vote] = []
         while True:
-            self.budget.memory_bytes = memory_bytes
+            self.budget.memory_bytes, started_s = memory_bytes, time.monotonic()
             try:
                 attempt = self._attempt(Snapshot.for_writing(copies_from_ts))
             except DeadlineExceeded:
@@ -80,10 +86,11 @@ class Runner(Generic[T]):
             if isinstance(attempt, Outcome):
                 return attempt
             refusals = attempt
-            if copies_from_ts == LATEST_TS:  # the first retry needs no pause: it was a copy that was stale
+            if copies_from_ts == LATEST_TS and any(vote.kind == "busy" for vote in refusals):
                 time.sleep(random.uniform(0, backoff_s))
                 backoff_s = min(backoff_s * 2, _BACKOFF_S_MAX)
-            copies_from_ts = LATEST_TS
+            reserve_s = 3 * (time.monotonic() - started_s) + 2 * backoff_s
+            copies_from_ts, self._reserve_us = LATEST_TS, int(min(reserve_s, RESERVE_S_MAX) * US_PER_S)
 
     def _attempt(self, snapshot: Snapshot) -> Outcome[T] | list[Vote]:
         """The outcome, or the refusals that call for another attempt."""
@@ -93,48 +100,50 @@ class Runner(Generic[T]):
         try:
             result = self.work(transaction)
             transaction.check_no_dangling_edges()
-            receipt = self.receipt_of(result) if self.receipt_of and self.request_id else None
+            receipt = self.receipt_of(transaction, result) if self.receipt_of and self.request_id else None
         except (Unavailable, DeadlineExceeded, Cancelled):
             raise
         except Exception:
             # The failure is real only if what was read was true, and the request is not a repeat.
             check = Receipt(self.request_id) if self.request_id else None
-            _, refusals = self._propose(transaction.proposals(with_changes=False), check, commit=False)
+            _, refusals = self._propose(transaction.proposals(with_changes=False), check, None)
             if refusals is not None:
                 return refusals
             raise
         proposals = transaction.proposals()
-        commit_ts, refusals = self._propose(proposals, receipt, transaction=transaction)
+        commit_ts, refusals = self._propose(proposals, receipt, transaction)
         if commit_ts == ABORTED:
             return refusals or []
-        self._after_commit(transaction, proposals, commit_ts)
+        self.has_committed = True
+        self._after_commit(proposals, commit_ts)
         return Outcome(result, commit_ts)
 
     def _propose(
-        self,
-        proposals: dict[int, Proposal],
-        receipt: Receipt | None,
-        *,
-        commit: bool = True,
-        transaction: Transaction | None = None,
+        self, proposals: dict[int, Proposal], receipt: Receipt | None, committing: Transaction | None
     ) -> tuple[int, list[Vote] | None]:
         """The commit's timestamp, and the refusals unless every home agreed."""
         if receipt:
             proposals[anchor_of(receipt.request_id, self.node.topology)].receipt = receipt
         for proposal in proposals.values():
             proposal.first_tried_ts = self._first_tried_ts
-        commit_ts, votes = self.node.commits.run(proposals, self.budget, self.usage, commit=commit)
+            proposal.reserve_us = self._reserve_us if committing else 0
+            if sum(change.size_bytes() for change in proposal.changes) > CHANGES_BYTES_MAX:
+                raise LimitExceeded(
+                    f"a transaction may change at most {CHANGES_BYTES_MAX >> 20} MiB in one DC. Split it."
+                )
+        commit_ts, votes = self.node.commits.run(proposals, self.budget, self.usage, commit=bool(committing))
+        self.seen_ts = max(vote.ts for vote in votes)
         refusals = [vote for vote in votes if vote.kind != "yes"]
         for vote in refusals:
             if vote.receipt:
                 raise AlreadySettled(vote.receipt)
         if len(votes) < len(proposals):
             return ABORTED, refusals
-        if transaction and refusals and all(vote.kind == "key taken" for vote in refusals):
-            raise _key_violation(transaction, *refusals[0].taken)
+        if committing and refusals and all(vote.kind == "key taken" for vote in refusals):
+            raise _key_violation(committing, *refusals[0].taken)
         return commit_ts, refusals or None
 
-    def _after_commit(self, transaction: Transaction, proposals: dict[int, Proposal], commit_ts: int) -> None:
+    def _after_commit(self, proposals: dict[int, Proposal], commit_ts: int) -> None:
         changes = [change for proposal in proposals.values() for change in proposal.changes]
         for change in changes:
             if (

@@ -14,8 +14,11 @@ from geolayer.items import (
     CLAIMS,
     IN,
     OUT,
+    RECORD,
+    ROOT_KIND,
     SHARD_SHIFT,
     Ids,
+    kind_of,
     kind_of_label,
     shard_of,
 )
@@ -152,6 +155,21 @@ class Transaction(ItemGraph):
                     f"vertex {vertices[int(degrees.argmax())]} cannot be deleted while it has "
                     f"{facet[1:]} edges. Delete them too, as DETACH DELETE does."
                 )
+
+    def may_be_stored_in(self, shard: int) -> bool:
+        """Whether residency rules allow all that it has read or written there."""
+        policy, topology = self._node.policy, self._node.topology
+        if not policy.residency:
+            return True
+        # For a vertex of which only lists were read, assume the strictest labels.
+        strictest = [rule.label for rule in policy.residency]
+        labelled = [(vertex, record.labels) for vertex, record in self._overlay.written.items() if record]
+        versions = self.reader.records(list(self.reader.versions_read[RECORD]), WHOLE_RECORD)
+        labelled += [(vertex, record.labels) for vertex, (_, record) in versions.items() if record]
+        unread = {vertex for read in self.reader.versions_read.values() for vertex in read} - versions.keys()
+        labelled += [(vertex, tuple(strictest)) for vertex in unread]
+        kinds = {(shard_of(vertex), labels) for vertex, labels in labelled if kind_of(vertex) != ROOT_KIND}
+        return all(policy.allowed_mask(topology, home, labels) >> shard & 1 for home, labels in kinds)
 
     def proposals(self, *, with_changes: bool = True) -> dict[int, Proposal]:
         """What each home must check and do."""

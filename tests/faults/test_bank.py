@@ -48,8 +48,8 @@ def plant_forgotten_receipts(patch, nodes):
 def plant_refusal_after_commit(patch, nodes):
     write, turns = Request.write, itertools.cycle([True, False])
 
-    def write_then_deny(*arguments):
-        result = write(*arguments)
+    def write_then_deny(*arguments, **options):
+        result = write(*arguments, **options)
         if next(turns):
             raise Conflict("planted")
         return result

@@ -11,8 +11,10 @@ from geolayer.control import Plan
 from geolayer.placement import ItemSet
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_node.replication.copies import Copies
+from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.transactions.commits import Commits
+from geolayer_node.transactions.messages import Proposal
 from tests.support.inprocess import EVERYTHING, eventually
 
 
@@ -125,7 +127,7 @@ def test_a_write_that_lands_while_its_item_is_being_evicted_leaves_no_stale_copy
 
     def write_during_sweep(copies, home):
         items = list(held_of(copies, home))
-        if copies is nodes[1].copies and home == 0 and threading.current_thread() is threading.main_thread():
+        if copies is nodes[1].copies and home == 0 and nodes[1].tables.routes.epoch == 2 and not created:
             created.extend(a.write([Put(account(0), {"n": 1}), Put(None, {"n": 1})]).vertex_ids)
             nodes.settle()
         return items
@@ -169,3 +171,38 @@ def test_concurrent_increments_from_every_dc_all_count(nodes, clients):
     for thread in threads:
         thread.join()
     assert strong(clients[1], "MATCH (a:Account {id: 0}) RETURN a.n") == [[60]]
+
+
+@pytest.mark.parametrize(
+    "text", ["MATCH (a:Account {id: 0}) SET a.n = a.n + 1", "CREATE INDEX FOR (a:Account) ON (a.n)"]
+)
+def test_a_busy_local_writer_does_not_starve_a_distant_one(nodes, clients, monkeypatch, text):
+    (a, b), done, run = clients, threading.Event(), nodes[1].commits.run
+    monkeypatch.setattr(
+        nodes[1].commits, "run", lambda *given, **named: done.wait(0.3) or run(*given, **named)
+    )
+
+    def keep_writing():
+        while not done.wait(0.005):
+            a.query("MATCH (a:Account {id: 0}) SET a.n = coalesce(a.n, 0) + 1", timeout=120)
+
+    writer = threading.Thread(target=keep_writing)
+    writer.start()
+    try:
+        assert b.query(text, timeout=60).stats.wan_rounds < 30
+    finally:
+        done.set()
+        writer.join()
+
+
+def test_a_lost_gateways_transaction_blocks_neither_new_labels_nor_session_scans(nodes):
+    a = nodes.connect(0)
+    a.query("CREATE (:Note)")
+    nodes.settle()
+    entry = ListChange(0, "#Note", np.array([2**40]), np.array([0]))
+    nodes.stop(1)
+    with nodes[0].store.lock:
+        assert nodes[0].commits.participant.prepare(Proposal("lost", 1, changes=[entry])).kind == "yes"
+    eventually(lambda: nodes[0].streams.stable_ts() > nodes[0].commits.participant.prepared["lost"].ts)
+    assert nodes.connect(0).query("MATCH (n:Note) RETURN count(n)").rows == [[1]]
+    assert a.query("CREATE (n:Other) RETURN labels(n)").rows == [[["Other"]]]

@@ -10,6 +10,7 @@ from geolayer.items import shard_of
 from geolayer.placement import ItemSet
 from geolayer.policy import HomeRule, Policy, Residency
 from geolayer_cli.commands.verify import verify_cluster
+from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.records import LATEST_TS
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
@@ -138,3 +139,33 @@ def test_a_dc_that_returns_with_an_empty_disk_is_not_believed(nodes):
         nodes.connect(0).get(vertex, consistency="strong", timeout=1)
     with pytest.raises(geolayer.StorageError, match="another data folder"):
         nodes.connect(2).get(vertex)
+
+
+def test_restricted_data_reaches_no_other_dc_by_history_or_receipt(nodes):
+    policy = Policy((Residency("Citizen", ("a",)),))
+    nodes.place([ItemSet()] * 3, policy=policy)
+    nodes.connect(0).query("CREATE (:Citizen {card: 'SECRET'})")
+    nodes.settle()
+    b, update = nodes.connect(1), "MATCH (c:Citizen) SET c.seen = true RETURN c.card"
+    assert b.query(update, request_id="b/seen").rows == [["SECRET"]]
+    with pytest.raises(geolayer.OutcomeUnknown, match="residency"):
+        b.query(update, request_id="b/seen")
+    assert b.resolve("b/seen")
+    b.query("MATCH (c:Citizen) REMOVE c.card, c:Citizen")
+    nodes.place([EVERYTHING] * 3, policy=policy)
+    holds = [any(b"SECRET" in value for _, value in node.disk.scan(b"", b"\xff")) for node in nodes]
+    assert holds == [True, False, False]
+
+
+def test_an_item_too_large_to_copy_stays_at_its_home(nodes, monkeypatch):
+    monkeypatch.setattr(feed, "COPY_BYTES_MAX", 500_000)
+    db = nodes.connect(0)
+    hub = db.put(account(1), {})
+    db.write([PutEdge(hub, "PAYS", hub, {"filler": "x" * 100_000})] * 10)
+    assert max(len(value) for _, value in nodes[0].disk.scan(*keys.with_prefix(keys.CHUNK))) < 400_000
+    nodes.settle()
+    nodes.place([EVERYTHING] * 3)
+    assert keys_of(nodes[1], hub) == [keys.head(hub, "")]
+    assert nodes.connect(1).query("MATCH (:Account {id: 1})-[p]->() RETURN sum(size(p.filler))").rows == [
+        [10**6]
+    ]

@@ -29,7 +29,7 @@ def restore_dc(backup, dc, folder):
 
 
 def test_a_backup_taken_under_load_is_one_instant_of_every_dc(tmp_path):
-    policy = Policy((Residency("Account", ("a",)),))
+    policy = Policy((Residency("Citizen", ("a",)),))
     with Nodes(tmp_path / "old", 3) as old:
         bank = Bank(old.target, seed=1, timeout_s=30)
         bank.open()

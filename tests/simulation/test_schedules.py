@@ -19,8 +19,9 @@ def test_no_schedule_breaks_the_ledger(monkeypatch):
     )
 
 
-def forgetful_clock(self, store, wall_us):
-    self._store, self.wall_us, self._ceiling_ts, self._last_ts = store, wall_us, 0, 0
+def forgetful_clock(self, store, system_us, remembering=Clock.__init__):
+    remembering(self, store, system_us)
+    self._ceiling_ts = self._last_ts = 0
 
 
 PLANTED_BUGS = {
