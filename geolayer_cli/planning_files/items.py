@@ -15,6 +15,7 @@ from geolayer.bulk.findings import Findings
 from geolayer.errors import InvalidInput
 from geolayer.policy import Policy
 from geolayer.topology import Topology
+from geolayer_cli.importing.spellings import read_boolean
 from geolayer_cli.planning_files.sheet import Sheet, dc_numbers, unknown_dc
 from geolayer_coordinator.planner.patterns import number_rows
 from geolayer_coordinator.planner.problem import Ints, Items, Links, Masks, bit, has
@@ -62,7 +63,8 @@ def read_items(path: Path, topology: Topology, policy: Policy, findings: Finding
     allowed &= _allowed_by_policy(policy, topology, label_sets, label_code[owner], home[owner], path)
     sheet.reject("home", ~has(allowed, home), "is where residency rules forbid this item. Mend one of them.")
     restricted = (np.bitwise_count(allowed) < len(topology)).any()
-    items = Items(home, size.astype(np.int64), allowed if restricted else None, group, owner)
+    created = sheet.by_distinct("created", _is_true, "is neither true nor false.", float) > 0
+    items = Items(home, size.astype(np.int64), allowed if restricted else None, group, owner, created)
     return ItemFile(path, names, items, links)
 
 
@@ -87,6 +89,10 @@ def read_placement(path: Path, items: ItemFile, topology: Topology, findings: Fi
 
 def _unknown_item(items_path: Path) -> str:
     return f"is not an item of {items_path}. Add it there, or mend its name."
+
+
+def _is_true(text: str) -> bool:
+    return bool(text) and read_boolean(text)
 
 
 def _split(text: str) -> list[str]:

@@ -45,6 +45,7 @@ class Items:
     allowed: Masks | None = None  # the DCs that may store it; by default all. Its home always may.
     group: Ints | None = None  # from 0; items of a group are expected to be used alike
     owner: Ints | None = None  # the vertex record that a list or an edge belongs to; a record's own number
+    created: Flags | None = None  # made while the log was taken, so that more like it will come
 
     def __len__(self) -> int:
         return len(self.home)

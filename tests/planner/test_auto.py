@@ -97,6 +97,14 @@ def test_unread_items_of_a_group_that_is_read_are_copied_and_others_are_not():
     assert score(problem("d" * 900, new_reads(2, [A])), fitted).local_share < 0.3
 
 
+def test_a_dc_that_reads_new_items_takes_their_whole_group():
+    # a reads item 0, which was just inserted. Item 1, of the same group, is only written.
+    case = problem("dd", [(A, [0], 100)], [(D, [0]), (D, [1], 5)])
+    assert spelled(plan(case).holders) == ["ad", "d"]
+    case = replace(case, items=replace(case.items, created=np.array([True, False])))
+    assert spelled(plan(case).holders) == ["ad", "ad"]
+
+
 def test_neighbours_too_small_for_the_data_split_it():
     case = problem("d" * 600, new_reads(1, [A, B]), size=10)
     holders = plan(case, settings=Settings(bytes_max_by_dc={"a": 3300, "b": 3300}, latency_price=1)).holders

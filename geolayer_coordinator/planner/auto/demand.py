@@ -5,6 +5,9 @@ A read expected to recur needs its own bundles. A read not seen yet is modelled 
 it needs that read's well-known bundles, and in place of the others it draws from their *pools*, the
 rarely read items of one group and home. A pool is placed like a bundle. A DC that has it claims to cover
 it, and pays for each member that it lacks by the chance that a draw hits that member.
+
+An item created during the log stands for those to come, which a DC gets only by holding their whole group.
+So a read needs, in its place, a *rule*: a pool with no members that is tied to every bundle of the group.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ class Demand:
     current: Masks | None  # by bundle
     size_bytes: Floats  # by bundle
     pool: Ints  # by bundle, counting from 0
+    rule_ties: Ints  # two rows: a rule's unit, and a bundle that it needs
     keeping: Floats  # [dc, bundle]: storage, writes and moving, less the transfers that a copy saves
     lone_reads: Floats  # [dc, bundle]: a sprinkling of reads unlike any in the log
     draw_chance: Floats  # [dc, bundle]: that a draw from its pool at that DC hits it

@@ -31,6 +31,8 @@ class Forecast:
         self._unit = problem.sample_count
         group = problem.items.group
         self._group = np.zeros(len(problem.items), np.int64) if group is None else group
+        created = problem.items.created if self._predict else None
+        self._created = np.zeros(len(problem.items), np.bool_) if created is None else created
         self._log, rows = self._distinct_reads()
         self._at_home = replay.run(problem.homes, rows)
         self.bundle_of, self._example = self._bundle()
@@ -56,7 +58,7 @@ class Forecast:
         return number_rows(
             in_reads,
             in_writes,
-            self._group,
+            self._group.astype(np.int64) * 2 + self._created,
             problem.items.home,
             problem.allowed,
             problem.homes if problem.current is None else problem.current,
@@ -152,12 +154,27 @@ class Forecast:
         """Reads like those in `rows`, whose rare bundles are replaced by pools, and their draws."""
         reads, bundles = replace(self._reads.take(rows), count=count), len(self._example)
         rare = self._samples[reads.origin[reads.row], reads.items] <= RARE_SAMPLES_MAX
-        shape = (len(reads), len(self._pool_example))
+        rare &= ~self._created[self._example[reads.items]]
+        shape = (len(reads), len(self._pool_example) + len(self._ruled_pools))
         drawn = reads.items[rare]
         draws = csr_array((self._members[drawn] * 1.0, (reads.row[rare], self._pool[drawn])), shape=shape)
-        units = np.where(rare, bundles + self._pool[reads.items], reads.items)
-        needs = csr_array((np.ones(len(units)), (reads.row, units)), shape=(len(reads), bundles + shape[1]))
-        return replace(reads, starts=needs.indptr.astype(np.int64), items=needs.indices), draws
+        return replace(reads, items=np.where(rare, bundles + self._pool[reads.items], reads.items)), draws
+
+    @cached_property
+    def _ruled_pools(self) -> Ints:
+        """Those with created items. Each has a rule, and the rules' units follow the pools'."""
+        return np.unique(self._pool[self._created[self._example]])
+
+    def _with_rules(self, reads: Requests) -> tuple[Requests, Ints]:
+        """The reads with rules in place of created bundles and each unit once, and the rules' ties."""
+        first_rule, group = len(self._example) + len(self._pool_example), self._group[self._example]
+        stand_in, created = np.arange(first_rule), np.flatnonzero(self._created[self._example])
+        stand_in[created] = first_rule + np.searchsorted(self._ruled_pools, self._pool[created])
+        shape = (len(reads), first_rule + len(self._ruled_pools))
+        needs = csr_array((np.ones(len(reads.items)), (reads.row, stand_in[reads.items])), shape=shape)
+        rule, bundle = np.nonzero(group[self._pool_example[self._ruled_pools], None] == group)
+        ties = np.array([first_rule + rule, bundle])
+        return replace(reads, starts=needs.indptr.astype(np.int64), items=needs.indices), ties
 
     def _slo_level(self, rounds: Floats) -> Ints:
         problem, log = self._problem, self._log
@@ -184,7 +201,8 @@ class Forecast:
         models = np.flatnonzero(new)
         new_reads, draws = self._new_reads(models, new[models] * self._unit)
         recurring = np.flatnonzero((again > 0) | np.isfinite(known.slo_ms))
-        reads = _joined(new_reads, replace(known, count=again * self._unit).take(recurring))
+        old_reads = replace(known, count=again * self._unit).take(recurring)
+        reads, rule_ties = self._with_rules(_joined(new_reads, old_reads))
         source = np.concatenate([models, recurring])
         draws = vstack([draws, csr_array((len(recurring), draws.shape[1]))], format="csr")
 
@@ -198,7 +216,8 @@ class Forecast:
             keeping[dc] -= expected * (size * self._costs.send_per_byte[home, dc] - dearer_get)
 
         def by_unit(masks: Masks) -> Masks:
-            return np.concatenate([masks[example], masks[example[self._pool_example]]])
+            by_pool = masks[example[self._pool_example]]
+            return np.concatenate([masks[example], by_pool, by_pool[self._ruled_pools]])
 
         rounds = np.maximum(self._at_home.rounds, 1)
         return Demand(
@@ -208,6 +227,7 @@ class Forecast:
             current=None if problem.current is None else problem.current[example],
             size_bytes=size,
             pool=self._pool,
+            rule_ties=rule_ties,
             keeping=keeping,
             lone_reads=self._lone_reads(new_reads),
             draw_chance=chance,

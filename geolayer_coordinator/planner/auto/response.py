@@ -29,16 +29,17 @@ def best_response(objective: Objective, holders: Masks, dc: int, byte_price: flo
     row, unit, level = reads.row[nearer], reads.items[nearer], level[nearer]
     if not objective.capped:
         promised = objective.promised_level[row]
-        forced = unit[(level > promised) & (own_level[row] <= promised)]
+        forced = unit[(level > promised) & (own_level[row] <= promised) & (unit < demand.bundles)]
         worth[forced[worth[forced] > -np.inf]] = np.inf
     taken = worth > 0
     in_doubt = ~taken[unit]
     step_worth, step_of, follows = _steps(objective, row[in_doubt], level[in_doubt], own_level)
 
     members = np.flatnonzero(loss)
-    tail = np.concatenate([units + step_of, units + follows - 1, demand.bundles + demand.pool[members]])
-    head = np.concatenate([unit[in_doubt], units + follows, members])
-    penalty = np.concatenate([np.full(len(step_of) + len(follows), np.inf), loss[members]])
+    rule, ruled = demand.rule_ties[:, worth[demand.rule_ties[1]] > -np.inf]
+    tail = np.concatenate([units + step_of, units + follows - 1, rule, demand.bundles + demand.pool[members]])
+    head = np.concatenate([unit[in_doubt], units + follows, ruled, members])
+    penalty = np.concatenate([np.full(len(tail) - len(members), np.inf), loss[members]])
     chosen = best_closure(np.concatenate([worth, step_worth]), tail, head, penalty)
     others |= bit(dc) * chosen[:units]
     return others

@@ -64,6 +64,7 @@ def from_stripes(objective: Objective, room_bytes: Floats) -> Start:
 def _wanted(demand: Demand) -> Flags:
     """The bundles that some read needs or may draw."""
     needed = np.bincount(demand.reads.items, minlength=len(demand.homes)) > 0
+    needed[demand.rule_ties[1, needed[demand.rule_ties[0]]]] = True
     return needed[: demand.bundles] | needed[demand.bundles + demand.pool]
 
 
