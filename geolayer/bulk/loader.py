@@ -20,10 +20,11 @@ from geolayer.bulk.parts import Parts
 from geolayer.bulk.report import LoadReport, OnProgress
 from geolayer.bulk.source import GraphSource
 from geolayer.control import AWAIT_VISIBLE, Timestamp
-from geolayer.errors import Error, InvalidInput, OutcomeUnknown
+from geolayer.errors import Error, InvalidInput, LimitExceeded, OutcomeUnknown
 from geolayer.items import OUT
 from geolayer.rpc import Empty, Remote
 
+ROOT_ENTRIES_MAX: Final = 15_000_000  # 16 bytes each, in one message of at most 256 MiB
 _QUICK_CALL_S: Final = 30.0
 _LONG_CALL_S: Final = 3600.0
 _PARTS_IN_FLIGHT_MAX: Final = 8
@@ -51,6 +52,7 @@ def run_load(
         load = _describe(source, intake)
         tell("Choosing homes", 0, None)
         chosen = chooser.complete(intake, source.homeless)
+        _check_publishable(load, intake, chosen, dcs)
         with closing(Parts(intake, chosen, undirected or source.undirected)) as parts:
             edges_by_type = _Delivery(load, nodes, parts, findings, tell).run(intake.edge_count)
     vertices_by_label, vertices_by_dc = _vertex_counts(intake, chosen, dcs)
@@ -91,6 +93,18 @@ def _describe(source: GraphSource, intake: Intake) -> Load:
         if (label, key) not in {"index": indexes, "constraint": unique_keys}.get(kind, ()):
             raise InvalidInput(f"the name {name!r} is of no index or unique key in the load. Remove it.")
     return Load(uuid.uuid4().hex, unique_keys, indexes, source.schema_names)
+
+
+def _check_publishable(load: Load, intake: Intake, homes: Homes, dcs: Sequence[str]) -> None:
+    """A vertex is listed once, and once more for each of its labels and indexes."""
+    indexed = Counter(label for label, _ in load.unique_keys + load.indexes)
+    by_set = np.array([1 + sum(1 + indexed[label] for label in labels) for labels in intake.label_sets])
+    entries = np.bincount(homes, by_set[intake.label_codes], len(dcs))
+    if entries.max() > ROOT_ENTRIES_MAX:
+        raise LimitExceeded(
+            f"{dcs[int(entries.argmax())]} would get {entries.max():,.0f} entries for labels and indexes, and "
+            f"one load gives a DC at most {ROOT_ENTRIES_MAX:,}. Spread the vertices over more DCs."
+        )
 
 
 def _counter(tell: OnProgress, stage: str, total: int | None = None) -> Callable[[int], None]:

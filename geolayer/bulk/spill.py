@@ -7,6 +7,7 @@ import tempfile
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, Final
 
 import numpy as np
@@ -19,6 +20,7 @@ from geolayer.packing import pack, packable
 from geolayer.values import Properties
 
 MERGED_BYTES: Final = 8 << 20
+_PLAIN: Final = frozenset((bool, int, float, str))
 
 
 class Spill:
@@ -66,7 +68,10 @@ class Spill:
 
 
 def packed_column(properties: Sequence[Properties] | None, count: int) -> pa.Array:
-    packed = [pack(packable(own)) if own else b"" for own in properties or ()]
+    rows = properties or ()
+    if not _PLAIN.issuperset(map(type, chain.from_iterable(map(dict.values, rows)))):
+        rows = list(map(packable, rows))
+    packed = [pack(own) if own else b"" for own in rows]
     offsets = np.zeros(count + 1, np.int64)
     offsets[1 : len(packed) + 1] = np.cumsum(np.fromiter(map(len, packed), np.int64, len(packed)))
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(packed))]

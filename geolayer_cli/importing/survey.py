@@ -79,6 +79,8 @@ class ColumnSurvey:
         if self.declared and self.declared.is_list:
             column, rows = list_elements(column, list_delimiter)
             lines = lines[rows]
+        if kind in ("int", "float") and self._tells_nothing_new(column):
+            return
         filled, integers = len(column) - column.null_count, int(integer_mask(column).sum())
         self.counts.update(filled=filled, integer=integers)
         if not kind:
@@ -95,6 +97,12 @@ class ColumnSurvey:
             self.counts["boolean"] += matches(column, "true|false").true_count
             self.counts["placeholder"] += matches(column, _PLACEHOLDER).true_count
             self.counts["not finite"] += matches(column, spellings.NOT_FINITE).true_count
+
+    def _tells_nothing_new(self, column: pa.Array) -> bool:
+        """Spares most files the slower patterns."""
+        if self.counts["."]:
+            return not pc.match_substring(column, ",").true_count
+        return not pc.ascii_is_decimal(column).false_count
 
     def _add_numbers(self, column: pa.Array, lines: NDArray[np.int64]) -> None:
         spaces = " " if self.declared else ""

@@ -55,6 +55,16 @@ def test_round_trip(nodes, tmp_path):
         assert second.graph(0).schema() == nodes.graph(0).schema()
 
 
+def test_a_graph_with_only_a_schema(nodes, tmp_path):
+    db = nodes.connect()
+    db.query("CREATE INDEX by_name FOR (p:P) ON (p.name)")
+    schema = nodes.graph(0).schema()
+    assert export_graph(nodes.target, tmp_path / "out").files == ["graph.toml"]
+    db.query("DROP INDEX by_name")
+    assert load_files(nodes.target, [tmp_path / "out"]).vertices == 0
+    assert nodes.graph(0).schema() == schema
+
+
 def test_a_failed_export_leaves_no_files_and_overwrites_none(nodes, tmp_path):
     with pytest.raises(InvalidInput, match="not an empty folder"):
         export_graph(nodes.target, tmp_path)

@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from geolayer.bulk import homes as home_module
-from geolayer.bulk import parts, spill
+from geolayer.bulk import loader, parts, spill
 from geolayer.bulk.findings import Findings
 from geolayer.bulk.homes import HomeOptions
 from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
@@ -169,6 +169,11 @@ def test_skipped_rows_are_left_out_and_counted(nodes, tmp_path):
 def test_too_little_and_too_much(nodes, tmp_path, monkeypatch):
     with pytest.raises(InvalidInput, match="no vertices"):
         load_files(nodes.target, write(tmp_path, P_csv="id,name\n"))
+    monkeypatch.setattr(loader, "ROOT_ENTRIES_MAX", 1000)
+    with pytest.raises(LimitExceeded, match="b would get 1,002 entries"):
+        load_files(
+            nodes.target, write(tmp_path, P_csv="id,:HOME\n" + "".join(f"{n},b\n" for n in range(334)))
+        )
     monkeypatch.setattr(parts, "VERTEX_BYTES_MAX", 10_000)
     with pytest.raises(LimitExceeded, match="this vertex's edges"):
         load_files(nodes.target, edge_file(tmp_path, random_edges(1000, seed=3)))
