@@ -62,12 +62,16 @@ class ItemSet:
         kinds = self.kinds_by_rule(facet)
         if ANY_KIND in kinds:
             return np.ones(len(vertices), np.bool_)
-        found = np.zeros(len(vertices), np.bool_)
-        if listed := self.vertices_by_facet.get(facet):
-            found = np.fromiter(map(listed.__contains__, vertices.tolist()), np.bool_, len(vertices))
+        found = self.lists_each(vertices, facet)
         if kinds:
             found |= np.isin(vertices >> SEQUENCE_BITS & KIND_MASK, list(kinds))
         return found
+
+    def lists_each(self, vertices: Ids, facet: str) -> NDArray[np.bool_]:
+        """Like `has_each`, without the rules."""
+        if listed := self.vertices_by_facet.get(facet):
+            return np.fromiter(map(listed.__contains__, vertices.tolist()), np.bool_, len(vertices))
+        return np.zeros(len(vertices), np.bool_)
 
     def __or__(self, other: ItemSet) -> ItemSet:
         mine, theirs = self.vertices_by_facet, other.vertices_by_facet

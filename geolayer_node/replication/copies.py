@@ -5,22 +5,22 @@ The invariant: whatever is physically here is in `wanted`, and so receives every
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any, Final
 
 import msgspec
 
 from geolayer.errors import StorageError
-from geolayer.items import RECORD, Item, root_of
+from geolayer.items import RECORD, Ids, root_of
 from geolayer.packing import pack
 from geolayer.placement import ItemSet
 from geolayer.policy import Policy
 from geolayer_node.replication.messages import Follow, Update
-from geolayer_node.storage import garbage, keys, lists, records
+from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.changes import Commit, RecordChange
 from geolayer_node.storage.disk import Batch
+from geolayer_node.storage.listing import list_items
 from geolayer_node.storage.store import Store, apply_change
 
 _ITEMS_PER_LOCK: Final = 2048
@@ -50,12 +50,18 @@ class Copies:
         """The ItemSet of a home's items that are here, or None if all that `epoch` calls for have come."""
         if self.progress[home].copied_epoch >= epoch:
             return None
-        return _item_set(self._held_of(home)).to_bytes()
+        held = ItemSet()
+        for facet, vertices in self._held_of(home):
+            held.add(facet, vertices)
+        return held.to_bytes()
 
     def request(self, home: int, epoch: int, policy: Policy, held: bytes | None = None) -> Follow:
-        progress, wanted = self.progress[home], self.wanted.homed_in(home).to_bytes()
+        with self._store.lock:
+            wanted, self._has_narrowed[home] = self.wanted, self._admitted is not self.wanted
+        progress = self.progress[home]
         held = held or self.held(home, epoch)
-        return Follow(self._store.shard, progress.store_id, progress.offset, wanted, held, epoch, policy)
+        own = wanted.homed_in(home).to_bytes()
+        return Follow(self._store.shard, progress.store_id, progress.offset, own, held, epoch, policy)
 
     def receive(self, home: int, update: Update) -> None:
         """Needs no sync: after a crash, the offset is lost along with the changes."""
@@ -90,24 +96,32 @@ class Copies:
         """Want only `items`, a subset of what is wanted now, and delete the other copies."""
         self._admit(items)
         for home in self.progress:
-            unwanted = (item for item in self._held_of(home) if not self._is_admitted(*item))
-            while some := list(islice(unwanted, _ITEMS_PER_LOCK)):
-                with self._store.lock:
-                    batch = self._store.batch()
-                    for vertex, facet in some:
-                        _delete_item(batch, vertex, facet)
-                    self._store.write(batch)
+            # Heads go first: without its head an item is not held, whatever else of it remains.
+            for facet, vertices in self._held_of(home):
+                self._delete(keys.heads(vertices[~items.has_each(vertices, facet)].tolist(), facet))
+            chunks, history = (
+                self._store.disk.scan_keys(*keys.vertex_range(space, root_of(home), root_of(home + 1)))
+                for space in (keys.CHUNK, keys.HISTORY)
+            )
+            self._delete(key for key in chunks if not self._is_admitted(*keys.item_of_chunk(key)))
+            self._delete(key for key in history if not self._is_admitted(keys.number_in(key), RECORD))
         self._store.save_meta(wanted=items.to_bytes(), **meta)
         self.wanted = items
 
     def _admit(self, items: ItemSet) -> None:
         """From now on, only `items` may become new copies."""
         with self._store.lock:
-            self._is_admitted = items.matcher()
+            self._admitted, self._is_admitted = items, items.matcher()
+            # Since each stream was asked for; until then, all that it sends is admitted.
+            self._has_narrowed = dict.fromkeys(self.progress, True)
 
-    def _held_of(self, home: int) -> Iterable[Item]:
-        heads = self._store.disk.scan(*keys.vertex_range(keys.HEAD, root_of(home), root_of(home + 1)))
-        return (keys.item_of_head(key) for key, _ in heads)
+    def _held_of(self, home: int) -> Iterator[tuple[str, Ids]]:
+        return list_items(self._store.disk, root_of(home), root_of(home + 1))
+
+    def _delete(self, doomed: Iterable[bytes]) -> None:
+        doomed = iter(doomed)
+        while some := dict.fromkeys(islice(doomed, _ITEMS_PER_LOCK)):
+            self._store.write(Batch(self._store.disk, some))
 
     def _stage(self, batch: Batch, home: int, update: Update) -> None:
         if update.starts_over:
@@ -118,12 +132,12 @@ class Copies:
             garbage.delete_vertex(batch, vertex)
         for commit in update.commits:
             self._stage_commit(batch, commit, evicted)
-        admitted = False
+        admitted = True
         for key, value in update.pairs:
-            if key[:1] == keys.HEAD:  # the rest of an item follows its head
+            if self._has_narrowed[home] and key[:1] == keys.HEAD:  # the rest of an item follows its head
                 admitted = self._is_admitted(*keys.item_of_head(key))
             if admitted:
-                batch.put(key, value)
+                batch.values[key] = value
         if update.pairs and update.horizon_ts > self._store.horizon_ts:
             self._store.horizon_ts = update.horizon_ts
             batch.put(keys.meta("horizon_ts"), pack(update.horizon_ts))
@@ -145,26 +159,3 @@ def replaced_store_message(dc: str) -> str:
         f"{dc} runs on another data folder than the one that the cluster knows, so its data is missing. "
         "Start it on its own folder, or restore the whole cluster from a backup."
     )
-
-
-def _item_set(items: Iterable[Item]) -> ItemSet:
-    vertices_by_facet = defaultdict(list)
-    for vertex, facet in items:
-        vertices_by_facet[facet].append(vertex)
-    item_set = ItemSet()
-    for facet, vertices in vertices_by_facet.items():
-        item_set.add(facet, vertices)
-    return item_set
-
-
-def _delete_item(batch: Batch, vertex: int, facet: str) -> None:
-    key = keys.head(vertex, facet)
-    if (value := batch.get(key)) is None:
-        return
-    batch.delete(key)
-    if facet != RECORD:
-        if (head := lists.decode_head(value)).directory:
-            for chunk in lists.chunk_keys(vertex, facet, head):
-                batch.delete(chunk)
-    elif records.version_ts(value) > records.BEGINNING_TS:
-        batch.delete_each(*keys.vertex_range(keys.HISTORY, vertex, vertex + 1))

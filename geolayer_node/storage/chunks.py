@@ -23,7 +23,7 @@ INT64: Final = np.dtype("<i8")
 NO_IDS: Final[Ids] = np.empty(0, np.int64)
 
 
-class Chunk(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class Chunk(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The stored form. Columns are little-endian int64; an empty one means its default for all entries."""
 
     keys: bytes = b""

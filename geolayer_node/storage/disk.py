@@ -15,6 +15,8 @@ class Disk(Protocol):
     def scan(self, start: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
         """The pairs with start <= key < end, in order."""
 
+    def scan_keys(self, start: bytes, end: bytes) -> Iterator[bytes]: ...
+
     def write(self, batch: Batch) -> None:
         """Atomic. A crash before `sync` may lose it, and then loses every later write too."""
 
@@ -49,5 +51,5 @@ class Batch:
 
     def delete_each(self, start: bytes, end: bytes) -> None:
         """For small ranges. Keys put in this batch are not seen."""
-        for key, _ in self.disk.scan(start, end):
+        for key in self.disk.scan_keys(start, end):
             self.delete(key)

@@ -34,6 +34,15 @@ def head(vertex: int, facet: str) -> bytes:
     return HEAD + vertex.to_bytes(8) + facet.encode()
 
 
+def heads(vertices: list[int], facet: str) -> list[bytes]:
+    suffix = facet.encode()
+    return [HEAD + vertex.to_bytes(8) + suffix for vertex in vertices]
+
+
+def item_of_chunk(key: bytes) -> Item:
+    return item_of_head(key[:-5])
+
+
 def item_of_head(key: bytes) -> Item:
     return int.from_bytes(key[1:9]), key[9:].decode()
 

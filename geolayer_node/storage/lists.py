@@ -24,11 +24,15 @@ BEGINNING_REVISION: Final = 1
 _FIRST_KEY, _FIRST_ID, _NUMBER, _LIVE, _CHANGED_TS = range(5)
 
 
-class Head(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class Head(msgspec.Struct, frozen=True, array_like=True, gc=False):
     revision: int  # the home's log offset at the last change
     changed_ts: int  # the list looks the same from this time on
     inline: Chunk
     directory: bytes = b""
+
+
+# It begins with the revision and time, and ends with the empty directory.
+_AS_LOADED: Final = pack(Head(BEGINNING_REVISION, BEGINNING_TS, Chunk()))
 
 
 class EntryList(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -76,6 +80,11 @@ def encode_list(
     head = Head(BEGINNING_REVISION, BEGINNING_TS, Chunk(), np.array(rows).tobytes())
     chunks = [(keys.chunk(vertex, facet, number), pack(piece.to_chunk())) for number, piece in pieces]
     return [(keys.head(vertex, facet), pack(head)), *chunks]
+
+
+def is_as_loaded(value: bytes) -> bool:
+    """Whether a head is the whole of a list that has never changed. Far quicker than decoding it."""
+    return value.startswith(_AS_LOADED[:3]) and value.endswith(_AS_LOADED[-2:])
 
 
 def decode_head(value: bytes) -> Head:

@@ -13,6 +13,7 @@ from geolayer_node.storage.disk import Batch, Disk
 # Timestamps are microseconds since 1970 on a hybrid logical clock.
 BEGINNING_TS: Final = 1  # of loaded and restored data, which counts as having always been there
 LATEST_TS: Final = (1 << 63) - 2
+_AS_LOADED: Final = BEGINNING_TS.to_bytes(8)
 
 
 class Version(NamedTuple):
@@ -48,6 +49,10 @@ def encode_version(ts: int, payload: bytes) -> bytes:
 
 def version_ts(value: bytes) -> int:
     return int.from_bytes(value[:8])
+
+
+def is_as_loaded(value: bytes) -> bool:
+    return value.startswith(_AS_LOADED)
 
 
 def is_deletion(value: bytes) -> bool:

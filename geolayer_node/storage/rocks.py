@@ -82,6 +82,14 @@ class Rocks:
             cursor.next()
         cursor.status()  # raises if the scan ended on a read error and not at the end
 
+    def scan_keys(self, start: bytes, end: bytes) -> Iterator[bytes]:
+        cursor = self._db.iter()
+        cursor.seek(start)
+        while (key := cursor.key()) is not None and key < end:
+            yield key
+            cursor.next()
+        cursor.status()
+
     def write(self, batch: Batch) -> None:
         native = rocksdict.WriteBatch(raw_mode=True)
         for start, end in batch.deleted_ranges:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, Final, TypeVar
 
 import msgspec
@@ -109,7 +110,7 @@ class Store:
     def write(self, batch: Batch) -> None:
         with self.lock:
             self.disk.write(batch)
-            changed = [key for key in batch.values if key[:1] == keys.HEAD]
+            changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _KEYS_PER_LOCK))
             if len(changed) > _KEYS_PER_LOCK // 2 or any(
                 start[:1] == keys.HEAD for start, _ in batch.deleted_ranges
             ):
@@ -142,11 +143,10 @@ class Store:
 
     def _heads(self, vertices: list[int], facet: str) -> Iterator[tuple[int, bytes]]:
         """The lock is held while the caller handles each, so what it caches cannot be stale."""
-        suffix = facet.encode()
         for start in range(0, len(vertices), _KEYS_PER_LOCK):
             some = vertices[start : start + _KEYS_PER_LOCK]
             with self.lock:
-                values = self.disk.get_many([keys.HEAD + vertex.to_bytes(8) + suffix for vertex in some])
+                values = self.disk.get_many(keys.heads(some, facet))
                 for vertex, value in zip(some, values, strict=True):
                     if value is not None:
                         yield vertex, value

@@ -2,16 +2,18 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 import geolayer
 from geolayer import Key, Put, PutEdge
-from geolayer.items import shard_of
+from geolayer.items import shard_of, vertex_id
 from geolayer.placement import ItemSet
 from geolayer.policy import HomeRule, Policy, Residency
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
+from geolayer_node.storage.lists import encode_list
 from geolayer_node.storage.records import LATEST_TS
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
 
@@ -165,7 +167,19 @@ def test_an_item_too_large_to_copy_stays_at_its_home(nodes, monkeypatch):
     assert max(len(value) for _, value in nodes[0].disk.scan(*keys.with_prefix(keys.CHUNK))) < 400_000
     nodes.settle()
     nodes.place([EVERYTHING] * 3)
-    assert keys_of(nodes[1], hub) == [keys.head(hub, "")]
+    assert nodes[1].store.record(hub, LATEST_TS) and not nodes[1].store.lists([hub], ">PAYS", LATEST_TS)
     assert nodes.connect(1).query("MATCH (:Account {id: 1})-[p]->() RETURN sum(size(p.filler))").rows == [
         [10**6]
     ]
+
+
+@pytest.mark.parametrize("length", [3, 3000])
+def test_a_loaded_list_is_copied_whole_and_evicted_whole(nodes, length):
+    hub, column = vertex_id(0, 5, 0), np.arange(length).tobytes()
+    batch = nodes[0].store.batch()
+    batch.values.update(encode_list(hub, ">PAYS", column, column, []))
+    nodes[0].store.write(batch)
+    nodes.place([EVERYTHING] * 3)
+    assert nodes[1].store.lists([hub], ">PAYS", LATEST_TS)[hub].keys == column
+    nodes.place([ItemSet()] * 3)
+    assert keys_of(nodes[1], hub) == []

@@ -14,6 +14,9 @@ class MemoryDisk:
     def scan(self, start, end):
         return iter(sorted(pair for pair in self._pairs.items() if start <= pair[0] < end))
 
+    def scan_keys(self, start, end):
+        return (key for key, _ in self.scan(start, end))
+
     def write(self, batch):
         self._unsynced.append(batch)
         _apply(batch, self._pairs)
