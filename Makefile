@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint stubs faults netem-check bench bench-quick
+.PHONY: install demo test lint stubs faults netem-check package-check bench bench-quick
 
 install: .venv/.installed
 
@@ -29,6 +29,9 @@ faults: .venv/.installed-dev
 # Boots a kernel that has netem under qemu: docs/wan.md.
 netem-check: .venv/.installed
 	$(BIN)/python -m tests.netem.run_in_qemu
+
+package-check: .venv/.installed-dev
+	scripts/check_packages.sh
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks.evaluation
