@@ -71,7 +71,9 @@ def _parameters(given: dict[str, Any]) -> dict[str, Any]:
 
 def comparable(name: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Without message text, and with a fixed order wherever a query's definition leaves it open."""
-    rows = [{key: _sorted(key, value) for key, value in row.items() if key not in TEXT_COLUMNS} for row in rows]
+    rows = [
+        {key: _sorted(key, value) for key, value in row.items() if key not in TEXT_COLUMNS} for row in rows
+    ]
     if name != "ic14":
         return rows
     paths = sorted(rows, key=lambda row: (-row["pathWeight"], row["personIdsInPath"]))

@@ -8,6 +8,7 @@ STATEMENT_CHARACTERS_MAX: Final = (
 NESTING_MAX: Final = 100  # of expressions, subqueries and values: each level costs Python stack frames
 CLAUSES_MAX: Final = 100  # for the same reason; a run of CREATE clauses counts as one
 MATCH_ELEMENTS_MAX: Final = 64  # vertices and edges in one MATCH, which bounds the search for a join order
+EXPLAIN_S_MAX: Final = 10.0  # for planning, when no statement runs whose deadline would bound it
 BATCH_ROWS: Final = 1 << 17  # large, because each batch can cost a WAN round at each step
 RESULT_ROWS: Final = 1 << 14  # rows handed to the caller at once
 CACHED_STATEMENTS_MAX: Final = 512

@@ -13,7 +13,12 @@ from geolayer.values import Value
 from geolayer_node.cypher import schema_commands, steps
 from geolayer_node.cypher.binding.queries import BoundQuery, bind
 from geolayer_node.cypher.faults import Fault
-from geolayer_node.cypher.limits import CACHED_CHARACTERS_MAX, CACHED_STATEMENTS_MAX, RESULT_ROWS
+from geolayer_node.cypher.limits import (
+    CACHED_CHARACTERS_MAX,
+    CACHED_STATEMENTS_MAX,
+    EXPLAIN_S_MAX,
+    RESULT_ROWS,
+)
 from geolayer_node.cypher.planning.explain import explain
 from geolayer_node.cypher.planning.planner import plan_query
 from geolayer_node.cypher.planning.stages import Stage
@@ -72,20 +77,21 @@ class _Query(Statement):
         self._query = query
         self._latest: _Plan | None = None
 
-    def _plan(self, graph: Graph) -> _Plan:
+    def _plan(self, graph: Graph, budget: Budget) -> _Plan:
         plan, schema, statistics = self._latest, graph.schema(), graph.statistics()
         if plan is None or plan.statistics is not statistics or plan.schema != schema:
-            stages = plan_query(self._query, schema, statistics)
+            stages = plan_query(self._query, schema, statistics, budget)
             plan = self._latest = _Plan(schema, statistics, stages, compile_plan(stages))
         return plan
 
     def _explain(self, graph: Graph) -> list[str]:
-        return explain(self._plan(graph).stages) + [f"Return {', '.join(self.columns)}"] * bool(self.columns)
+        stages = self._plan(graph, Budget.of_seconds(EXPLAIN_S_MAX)).stages
+        return explain(stages) + [f"Return {', '.join(self.columns)}"] * bool(self.columns)
 
     def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
         run = Run(graph, checked_parameters(self._query.parameters, parameters), budget, writes=self.writes)
         slots = list(self._query.columns.values())
-        for batch in self._plan(graph).operator([Batch(1, {})], run):
+        for batch in self._plan(graph, budget).operator([Batch(1, {})], run):
             for portion in in_batches(batch, RESULT_ROWS) if slots else ():
                 budget.check()
                 yield result_rows(portion, slots, run)

@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
+from geolayer.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.planning.estimates import OPPOSITE, ROWS_MAX, Estimates, Labels
 from geolayer_node.cypher.planning.pushdown import push_into_runs
@@ -51,9 +52,9 @@ class _Partial:
     cost: float = 0.0
 
 
-def plan_match(match: Match, estimates: Estimates, known: Knowledge) -> list[Step]:
+def plan_match(match: Match, estimates: Estimates, known: Knowledge, budget: Budget) -> list[Step]:
     """Also brings `known` up to date."""
-    best = _JoinSearch(match, estimates, known).best()
+    best = _JoinSearch(match, estimates, known).best(budget)
     known.rows, known.distinct = max(1.0, best.rows), best.distinct
     return [*best.steps, steps.Project(match.paths)] if match.paths else best.steps
 
@@ -68,7 +69,7 @@ class _JoinSearch:
             known.labels[slot] = tuple(dict.fromkeys((*known.labels.get(slot, ()), *labels)))
         self.labels = known.labels
 
-    def best(self) -> _Partial:
+    def best(self, budget: Budget) -> _Partial:
         start = self._start()
         size = len(start.missing)
         width = max(1, min(24, _BEAM_WORK // max(1, size * size)))
@@ -77,6 +78,7 @@ class _JoinSearch:
         for level in reversed(levels[1:]):
             for partial in sorted(level.values(), key=_promise)[:width]:
                 for extended in self._extensions(partial):
+                    budget.check()
                     rivals = levels[len(extended.missing)]
                     rival = rivals.get(extended.missing)
                     if rival is None or _promise(extended) < _promise(rival):

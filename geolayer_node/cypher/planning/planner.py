@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
+from geolayer.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding.queries import BoundQuery
 from geolayer_node.cypher.planning.estimates import Estimates
@@ -18,17 +19,19 @@ from geolayer_node.graph import Schema, Statistics
 _ITEMS_IN_LIST = 10.0  # a guess, for UNWIND
 
 
-def plan_query(query: BoundQuery, schema: Schema, statistics: Statistics) -> list[Stage]:
-    plan = _plan(query.steps, Estimates(schema, statistics), Knowledge())
+def plan_query(query: BoundQuery, schema: Schema, statistics: Statistics, budget: Budget) -> list[Stage]:
+    plan = _plan(query.steps, Estimates(schema, statistics), Knowledge(), budget)
     returned = set(query.columns.values())
     return Demand(returned, dict.fromkeys(returned, EVERYTHING)).stages(plan)
 
 
-def _plan(bound: list[Step], estimates: Estimates, known: Knowledge) -> list[Step]:
+def _plan(bound: list[Step], estimates: Estimates, known: Knowledge, budget: Budget) -> list[Step]:
     plan: list[Step] = []
     for step in bound:
-        for planned in plan_match(step, estimates, known) if isinstance(step, steps.Match) else [step]:
-            plan.append(_plan_nested(planned, estimates, known))
+        for planned in (
+            plan_match(step, estimates, known, budget) if isinstance(step, steps.Match) else [step]
+        ):
+            plan.append(_plan_nested(planned, estimates, known, budget))
         _update_rows(step, known)
     for rewrite in REWRITES:
         plan = rewrite(plan)
@@ -47,9 +50,9 @@ def _update_rows(step: Step, known: Knowledge) -> None:
             known.rows = max(1, min(known.rows, limit))
 
 
-def _plan_nested(step: Step, estimates: Estimates, known: Knowledge) -> Step:
+def _plan_nested(step: Step, estimates: Estimates, known: Knowledge, budget: Budget) -> Step:
     def plan_body(body: list[Step]) -> list[Step]:
-        return _plan(body, estimates, Knowledge(known.rows, dict(known.labels), dict(known.distinct)))
+        return _plan(body, estimates, Knowledge(known.rows, dict(known.labels), dict(known.distinct)), budget)
 
     def plan_subquery(part: tree.Expression) -> tree.Expression | None:
         if not isinstance(part, tree.Correlated):

@@ -18,9 +18,7 @@ from geolayer_node.cypher.syntax.tree import Expression, Variable
 ROW: Final = "#row"  # in a nested plan, the number of the outer row that each row came from
 _RUN_LEVELS_AHEAD: Final = 16
 _SEARCH_LEVELS_AHEAD: Final = 3  # a search fans out fast, and may end at any level
-_CARRIERS: Final = frozenset(
-    ("coalesce", "collect", "head", "last", "tail", "reverse", "nodes", "#path", "#merge")
-)
+_CARRIERS: Final = frozenset(("coalesce", "collect", "head", "last", "tail", "reverse", "nodes", "#merge"))
 _MIRRORED: Final = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _ROW_WISE: Final = (steps.Filter, steps.Project, steps.Unwind, steps.Scan, steps.Seek, steps.Expand)
 _SIZE_ONLY: Final = steps.RowLimit((), lossy=False)
@@ -122,7 +120,7 @@ class Demand:
             step = replace(step, ends_only=True)
         self._use_all(step)
         for slot, _ in step.vertex_tests:
-            self._add(link.right, self._need(slot))
+            self._add(_ends(link.slot), self._need(slot))
         self.live -= made | {slot for slot, _ in (*step.edge_tests, *step.vertex_tests)} | {link.right}
         self.live |= {link.left, link.right} if step.into else {link.left}
         return step
@@ -136,14 +134,14 @@ class Demand:
         if not isinstance(step, steps.Expand):
             return None
         link = step.link
-        then = NOTHING if step.into else self._need(link.right).cut()
+        on_the_way = self._need(_ends(link.slot))
+        then = (on_the_way if step.into else self._need(link.right) | on_the_way).cut()
         fewest, most = link.span or (1, 1)
         ahead = _SEARCH_LEVELS_AHEAD - step.into if link.search else max(fewest, _RUN_LEVELS_AHEAD)
         most = max(1, ahead if most is None else min(most, ahead))
-        hop = NeededHop(
-            link.types, link.direction, then, max(1, fewest), most, None if link.span else step.limit
-        )
-        self._add(link.left, Need(hops=(hop,)) | (then.unconditional() if fewest == 0 else NOTHING))
+        first = max(1, fewest) if on_the_way == NOTHING else 1
+        hop = NeededHop(link.types, link.direction, then, first, most, None if link.span else step.limit)
+        self._add(link.left, Need(hops=(hop,)) | (then.unconditional() if fewest == 0 else on_the_way))
         if link.search and step.into:
             self._add(link.right, Need(hops=(replace(hop, direction=OPPOSITE[link.direction]),)))
         return hop
@@ -212,6 +210,12 @@ class Demand:
                 self._want(subject, LABELS)
             case tree.Call("properties" | "keys", (subject,)):
                 self._want(subject, EVERYTHING)
+            case tree.Call("startnode" | "endnode", (Variable(edge),)):
+                self._add(_ends(edge), need)
+            case tree.Call("#path", parts):
+                for position, part in enumerate(parts):
+                    assert isinstance(part, Variable)
+                    self._add(_ends(part.name) if position % 2 else part.name, need)
             case tree.Comprehension(_, slot, source, condition, result):
                 self._want(result or Variable(slot), need)
                 self._want(condition or Variable(slot), NOTHING)
@@ -247,6 +251,11 @@ class Demand:
         if isinstance(step, _ROW_WISE) or (isinstance(step, steps.Apply) and step.kind == "optional"):
             return self.counts_rows
         return not isinstance(step, steps.Distinct)
+
+
+def _ends(edges: str) -> str:
+    """Under this name stands the need for the vertices at the ends of the edges in a slot."""
+    return f"ends({edges})"
 
 
 def _carries(expression: Expression) -> bool:

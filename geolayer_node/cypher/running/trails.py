@@ -48,7 +48,7 @@ class Stepper:
         hop = self._hop(run)
         ahead = self._ahead(run) if depth == 0 else hop.then if depth >= self.fewest else NOTHING_AHEAD
         repeat_max = max(1, min(hop.repeat_max, self.most - depth))
-        repeat_min = max(1, min(self.fewest - depth, repeat_max))
+        repeat_min = max(1, min(hop.repeat_min - depth, repeat_max))
         hop = replace(hop, direction=direction or hop.direction, repeat_min=repeat_min, repeat_max=repeat_max)
         found = expansion(vertices, hop, NOTHING_AHEAD if direction else ahead, run)
         positions = np.arange(len(found.edges.ids))

@@ -1,0 +1,91 @@
+"""Seeded random patterns on random graphs, against an evaluator that tries every assignment."""
+
+import random
+import sys
+
+import pytest
+
+from geolayer.placement import ItemSet
+from geolayer_node.cypher.running import hints
+from geolayer_node.reading import columnar_graph
+from tests.cypher.memory_graph import MemoryGraph
+from tests.cypher.naive import Link, Question, random_model, random_question, random_search
+from tests.cypher.scattered import scattering_nodes
+from tests.support.inprocess import EVERYTHING
+
+INDEXES = ("CREATE CONSTRAINT FOR (v:V) REQUIRE v.id IS UNIQUE", "CREATE INDEX FOR (v:V) ON (v.x)")
+
+
+def use_tiny_batches(monkeypatch):
+    """So that a small graph takes the paths that large ones do."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("geolayer_node.cypher.running.") and hasattr(module, "BATCH_ROWS"):
+            monkeypatch.setattr(module, "BATCH_ROWS", 5)
+    monkeypatch.setattr("geolayer_node.cypher.running.keys._SMALL", 1)
+    monkeypatch.setattr(hints, "_LOSSY_ROWS_MIN", 1)
+    monkeypatch.setattr(hints, "_LOSSY_FACTOR", 1)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_patterns_in_memory(seed, monkeypatch):
+    rng, graph = random.Random(seed), MemoryGraph()
+    model = random_model(rng, rng.randint(4, 7), rng.randint(5, 12))
+    graph.query(model.creation())
+    if seed % 2:
+        use_tiny_batches(monkeypatch)
+    if seed % 3:
+        graph.analyse()
+    for statement in INDEXES if seed % 4 < 2 else ():
+        graph.query(statement)
+    questions = [random_question(rng, model) for _ in range(60)] + [
+        random_search(rng, model) for _ in range(15)
+    ]
+    assert sum(bool(question.rows) for question in questions) > 25
+    for question in questions:
+        question.check(graph.query(question.text))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_reach_without_listing_trails(seed):
+    """A vertex reaches itself only around a cycle that is short enough."""
+    rng, graph = random.Random(seed), MemoryGraph()
+    model = random_model(rng, 7, rng.randint(4, 8))
+    graph.query(model.creation())
+    for direction in ("both", "out"):
+        for span in ((1, 1), (1, 2), (1, 3), (1, 4), (0, 2), (1, None)):
+            link = Link("", "a", "b", (), direction, span)
+            pairs = {(start, end) for start in range(7) for _, end in link.trails(model, start)}
+            text = f"MATCH {link.text('(a)', '(b)')} RETURN DISTINCT a.id, b.id"
+            Question(text, [list(pair) for pair in pairs]).check(graph.query(text))
+
+
+def random_copies(rng, vertices):
+    copies = ItemSet()
+    for facet in ("", ">R", "<R", ">S", "<S"):
+        copies.add(facet, rng.sample(vertices, rng.randrange(len(vertices))))
+    return rng.choice((copies, copies, copies, ItemSet(), EVERYTHING))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
+    rng = random.Random(seed)
+    model = random_model(rng, 9, 16)
+    if seed:
+        use_tiny_batches(monkeypatch)
+        monkeypatch.setattr(columnar_graph, "BATCH_MIN", 1)
+    with scattering_nodes(tmp_path, 3, seed) as nodes:
+        writer = nodes.connect(0)
+        for statement in (*INDEXES[:seed], model.creation()):
+            writer.query(statement)
+        vertices = [vertex for (vertex,) in writer.query("MATCH (v) RETURN id(v)").rows]
+        clients = [nodes.connect(shard, bookmark=writer.bookmark) for shard in range(3)]
+        rounds = 0
+        for _ in range(4):
+            nodes.place([random_copies(rng, vertices) for _ in range(3)], rng.choice(("nearest", "stepwise")))
+            for number in range(35):
+                question = (random_question if number % 5 else random_search)(rng, model)
+                level = rng.choice(("session", "strong"))
+                result = rng.choice(clients).query(question.text, consistency=level)
+                question.check(result.rows)
+                rounds += result.stats.wan_rounds
+        assert rounds > 0
