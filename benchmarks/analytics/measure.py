@@ -11,9 +11,12 @@ from __future__ import annotations
 import itertools
 import json
 import math
+import shutil
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final
 
@@ -34,7 +37,7 @@ LAYOUTS: Final = ("auto", "central", "in-place", "paper", "ragraph-plus", "graph
 REPEATED_LAYOUTS: Final = ("auto", "central")  # the others' times are mostly the links' fixed delays
 PLACEMENTS: Final = ("random3", "paper")
 ROUTINGS: Final = ("random", "paper", "auto")
-PARTS: Final = ("load", "layouts", "kernel", "online", "ablation")
+PARTS: Final = ("load", "layouts", "kernel", "online", "place", "ablation")
 _HISTORY_READS_PER_DC: Final = 250
 _READERS_PER_DC: Final = 8
 
@@ -91,7 +94,6 @@ class Bench:
             if repeat and layout not in REPEATED_LAYOUTS:
                 continue
             if self.is_due(part="layouts", repeat=repeat, algorithm=algorithm, layout=layout):
-                self.place("home")
                 self.record(part="layouts", repeat=repeat, **self.analyze(algorithm, layout))
 
     def kernel(self, repeats: int) -> None:
@@ -133,28 +135,20 @@ class Bench:
             running.result()
         self.record(part="online", idle_ms=idle_ms, busy_ms=busy_ms)
 
-    def ablation(self, repeats: int) -> None:
-        for placement, repeat, layout in itertools.product(PLACEMENTS, range(repeats), ROUTINGS):
+    def ablation(self, placement: str, repeats: int) -> None:
+        for repeat, layout in itertools.product(range(repeats), ROUTINGS):
             key = {"part": "ablation", "placement": placement, "repeat": repeat}
             if self.is_due(layout=layout, **key):
-                self.place(placement)
                 self.record(**key, **self.analyze("pagerank", layout))
 
     def place(self, strategy: str) -> None:
-        marker = self.log.with_suffix(".placement")
-        if strategy == (marker.read_text() if marker.exists() else "home"):
-            return
-        marker.write_text("changing")
-        self._read_history()
-        report = rebalance(self.target, strategy)
-        marker.write_text(strategy)
-        self.record(part="placement", placement=strategy, copies=report.predicted.copies_by_bytes)
-        self.warm_up()
+        if self.is_due(part="place", placement=strategy):
+            self._read_history()
+            copies = rebalance(self.target, strategy).predicted.copies_by_bytes
+            self.record(part="place", placement=strategy, copies=copies)
 
     def _read_history(self) -> None:
         """Two-hop reads from every DC, each with its own Zipf-distributed favourites."""
-        if not self.is_due(part="history"):
-            return
         with self.target.connect(self.node.dc) as db:
             keys = sorted(key for (key,) in db.query(f"MATCH (v:{self.graph.read_label}) RETURN v.id").rows)
         configure(self.target, ConfigureRequest(clear_log=True))
@@ -172,8 +166,6 @@ class Bench:
         names = self.target.topology.names
         with ThreadPoolExecutor(len(names)) as pool:
             list(pool.map(read_from, range(len(names))))
-        configure(self.target, ConfigureRequest(collecting=False))
-        self.record(part="history")
 
 
 def _time_power_iteration(sources: Any, targets: Any, expected: Any) -> float:
@@ -202,29 +194,40 @@ def main(
 ) -> None:
     work.mkdir(parents=True, exist_ok=True)
     deadline_s = time.monotonic() + stop_after_s
-    for name in graphs or GRAPHS:
-        with LocalCluster(work / name, "alibaba4") as cluster:
+    try:
+        for name in graphs or GRAPHS:
+            _measure_graph(name, data, work, parts, repeats, deadline_s)
+    except OutOfTime:
+        click.echo("Stopped early. Run it again to go on.", err=True)
+
+
+def _measure_graph(
+    name: str, data: Path, work: Path, parts: tuple[str, ...], repeats: int, deadline_s: float
+) -> None:
+    @contextmanager
+    def bench_in(folder: Path) -> Iterator[Bench]:
+        with LocalCluster(folder, "alibaba4") as cluster:
             bench = Bench(name, data, work, cluster, deadline_s)
-            try:
-                _run_parts(bench, parts, repeats)
-            except OutOfTime:
-                click.echo("Stopped early. Run it again to go on.", err=True)
-                return
-            finally:
-                bench.node.close()
+            with bench.node:
+                bench.load()
+                bench.warm_up()
+                yield bench
 
-
-def _run_parts(bench: Bench, parts: tuple[str, ...], repeats: int) -> None:
-    bench.load()
-    bench.warm_up()
-    if "layouts" in parts:
-        bench.layouts(repeats)
-    if "kernel" in parts:
-        bench.kernel(repeats)
-    if "online" in parts:
-        bench.online()
-    if "ablation" in parts:
-        bench.ablation(repeats)
+    if {"load", "layouts", "kernel", "online"} & set(parts) or not (work / name).exists():
+        with bench_in(work / name) as bench:
+            if "layouts" in parts:
+                bench.layouts(repeats)
+            if "kernel" in parts:
+                bench.kernel(repeats)
+            if "online" in parts:
+                bench.online()
+    for placement in PLACEMENTS if {"place", "ablation"} & set(parts) else ():
+        if not (folder := work / f"{name}-{placement}").exists():
+            shutil.copytree(work / name, folder)
+        with bench_in(folder) as bench:
+            bench.place(placement)
+            if "ablation" in parts:
+                bench.ablation(placement, repeats)
 
 
 if __name__ == "__main__":

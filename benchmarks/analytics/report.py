@@ -114,7 +114,7 @@ def print_ablation(results: Results) -> None:
             runs = [
                 results.typical(part="ablation", graph=graph, placement=placement, layout=r) for r in ROUTINGS
             ]
-            copies = results.all(part="placement", graph=graph, placement=placement)[-1]["copies"]
+            copies = results.all(part="place", graph=graph, placement=placement)[-1]["copies"]
             cells = [f"{baseline['seconds'] / run['seconds']:.2f}×: {cell(run)}" for run in runs]
             rows.append([graph, f"`{placement}`, {copies:.2f} copies", *cells])
     print_table(["graph", "placement", *ROUTINGS], rows)

@@ -7,7 +7,7 @@ DC, since two neighbours that swapped places would save nothing.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Final
 
@@ -20,9 +20,26 @@ from geolayer_node.analytics.partition import EdgeList, Floats, Numbers, Sites
 MOVED_EDGE_SHARE_MAX: Final = 0.4  # of a home's edges, which keeps the sites' loads comparable
 
 
+def destinations_of(home: int, homes: Sites) -> list[int]:
+    sizes = np.bincount(homes, minlength=home + 1).tolist()
+    return [dc for dc, size in enumerate(sizes) if (size, dc) > (sizes[home], home)]
+
+
+def reached_to_tell(
+    home: int, homes: Sites, edges: EdgeList, dc_count: int
+) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    """Each DC hears which of its vertices `edges` lead to; one that may move vertices here, all ghosts."""
+    reached = np.flatnonzero(np.bincount(edges.neighbours))
+    for dc in range(dc_count):
+        yield (
+            dc,
+            reached[homes[reached] != home if home in destinations_of(dc, homes) else homes[reached] == dc],
+        )
+
+
 @dataclass(frozen=True)
 class Neighbourhood:
-    """What a home knows: its edges, and which of its vertices have an edge from each DC."""
+    """What a home knows: its edges, and what each DC has told it by `reached_to_tell`."""
 
     home: int
     homes: Sites
@@ -35,10 +52,6 @@ class Neighbourhood:
 
     def degrees(self) -> NDArray[np.intp]:
         return np.bincount(self.edges.origins, minlength=len(self.homes))[self.own]
-
-    def destinations(self) -> list[int]:
-        sizes = np.bincount(self.homes, minlength=self.home + 1).tolist()
-        return [dc for dc, size in enumerate(sizes) if (size, dc) > (sizes[self.home], self.home)]
 
     def savings(self, destination: int, cost: Floats) -> Floats:
         """For each own vertex, what moving it saves in a superstep if a message from a to b costs [a, b]."""
@@ -64,7 +77,9 @@ def ragraph_plus(around: Neighbourhood, topology: Topology) -> Sites:
     degrees, one_each = around.degrees(), 1 - np.eye(len(topology))
     sites = np.full(len(degrees), around.home, np.int8)
     minor = degrees <= degrees.mean()
-    for destination in sorted(around.destinations(), key=lambda dc: -topology.rtt_ms[around.home, dc]):
+    for destination in sorted(
+        destinations_of(around.home, around.homes), key=lambda dc: -topology.rtt_ms[around.home, dc]
+    ):
         sites[minor & (sites == around.home) & (around.savings(destination, one_each) > 0)] = destination
     return _within_limit(sites, around.home, degrees, priority=-degrees.astype(np.float64))
 
@@ -76,7 +91,7 @@ def graph_h(around: Neighbourhood, topology: Topology, message_bytes: float, edg
     """
     degrees, s_per_byte = around.degrees(), 8e-6 / topology.mbps
     sites, best = np.full(len(degrees), around.home, np.int8), np.zeros(len(degrees))
-    for destination in around.destinations():
+    for destination in destinations_of(around.home, around.homes):
         move_s = (degrees + 1) * edge_bytes * s_per_byte[around.home, destination]
         profit_s = around.savings(destination, s_per_byte) * message_bytes - move_s
         sites[profit_s > best] = destination

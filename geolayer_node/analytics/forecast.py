@@ -18,6 +18,7 @@ _PARCEL_BYTES: Final = 60
 _PARCEL_S: Final = 0.002
 _SHIPPING_S_PER_EDGE: Final = 60e-9  # to pack, and to unpack
 
+_SPLITTING_S_PER_EDGE: Final = 100e-9  # to sort out the ghosts, where there are several sites
 _INCOMING_READ_SHARE: Final = 0.3  # decoding the incoming lists, over the time of the first read
 
 
@@ -132,7 +133,9 @@ class Forecaster:
         return seconds[owned > 0].max(initial=0), size_bytes.sum()
 
     def _compute_s(self, shares: Floats) -> float:
-        seconds = (self._edges + self.census.vertices) @ shares * self.demand.compute_s_per_edge
+        is_split = np.count_nonzero(shares.sum(axis=0)) > 1
+        s_per_edge = self.demand.compute_s_per_edge + is_split * _SPLITTING_S_PER_EDGE
+        seconds = (self._edges + self.census.vertices) @ shares * s_per_edge
         by_machine: dict[str, float] = defaultdict(float)
         for host, own_s in zip(self.census.hosts, seconds, strict=True):
             by_machine[host.machine] += own_s / host.cores

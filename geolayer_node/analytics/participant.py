@@ -104,9 +104,8 @@ class Participant:
     def _propose_moves(self, roster: Roster, edges: EdgeList, links: Links) -> Sites | None:
         if self._job.layout not in ("ragraph-plus", "graph-h"):
             return None
-        reached = np.flatnonzero(np.bincount(edges.neighbours))
-        for dc in self._dcs:
-            self._mesh.post(dc, "reached", packed(reached[roster.homes[reached] == dc], as_steps=True))
+        for dc, reached in boundary_moves.reached_to_tell(self._dc, roster.homes, edges, len(self._dcs)):
+            self._mesh.post(dc, "reached", packed(reached, as_steps=True))
         reached_from = {dc: unpacked(self._mesh.take(dc, "reached", Packed)) for dc in self._dcs}
         if not (roster.homes == self._dc).any():
             return None
