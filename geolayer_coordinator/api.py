@@ -6,7 +6,7 @@ from typing import Any, Final, Literal
 
 import msgspec
 
-from geolayer.control import Epoch, InventoryPart, NodeState, RoutingMode
+from geolayer.control import Epoch, InventoryPart, NodeState, Plan, RoutingMode
 from geolayer.policy import Policy
 from geolayer.rpc import Empty, Method
 from geolayer_coordinator.accesses import Sample
@@ -71,6 +71,7 @@ class RebalanceRequest(msgspec.Struct, frozen=True):
     strategy: str = "auto"
     settings: SettingChanges = {}  # on top of the configured ones
     dry_run: bool = False
+    validate: bool = False  # fill `Report.held_out`, by planning a second time
 
 
 class Report(msgspec.Struct, frozen=True):
@@ -78,7 +79,8 @@ class Report(msgspec.Struct, frozen=True):
     routing: RoutingMode
     epoch: int  # after a dry run, the one still in force
     dry_run: bool
-    predicted: Forecast
+    predicted: Forecast  # on the log that it was planned from
+    held_out: Forecast | None  # what to expect on new requests, if asked for and the log is long enough
     current: Forecast  # the placement that was in force
     home: Forecast
     full: Forecast
@@ -185,6 +187,7 @@ class TracePart(msgspec.Struct, frozen=True):
 
 
 OVERVIEW: Final = Method("Overview", Empty, Overview, role="read")
+READ_PLAN: Final = Method("ReadPlan", Empty, Plan, role="read")
 REBALANCE: Final = Method("Rebalance", RebalanceRequest, Report)  # returns when the plan is durable
 CONFIGURE: Final = Method("Configure", ConfigureRequest, Configured)
 AWAIT_EPOCH: Final = Method("AwaitEpoch", Epoch, Served, role="read")

@@ -110,6 +110,7 @@ class Coordinator:
     def _serve(self, server: Server) -> None:
         server.serve(DESCRIBE_CLUSTER, self._describe)
         server.serve(api.OVERVIEW, lambda _request, _call: self.overview())
+        server.serve(api.READ_PLAN, lambda _request, _call: self._catalog.state.plan)
         server.serve(api.REBALANCE, lambda request, call: self._steering.rebalance(request, call.budget))
         server.serve(api.CONFIGURE, lambda request, call: self._steering.configure(request, call.budget))
         server.serve(api.AWAIT_EPOCH, self._await_epoch)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import threading
 import time
@@ -16,35 +15,32 @@ from geolayer.budget import Budget
 from geolayer.control import Plan
 from geolayer.errors import InvalidInput
 from geolayer.layers import LayeredGraph
-from geolayer.topology import parse_topology
 from geolayer_coordinator import tuner
 from geolayer_coordinator.api import (
     Assessment,
     Cause,
     Choice,
-    Configuration,
     Configured,
     ConfigureRequest,
+    LogSummary,
     RebalanceRequest,
     Report,
-    SettingChanges,
-    UnmetSlo,
 )
-from geolayer_coordinator.catalog import Catalog, State, checked_settings, with_links_of
+from geolayer_coordinator.catalog import Catalog, State, checked_settings
 from geolayer_coordinator.collector import Collector
+from geolayer_coordinator.configuring import reconfigured
 from geolayer_coordinator.fleet import Fleet
 from geolayer_coordinator.model import Model
-from geolayer_coordinator.planner.planning import Placement, plan
+from geolayer_coordinator.planner.planning import Placement
 from geolayer_coordinator.planner.scoring import build_layers
-from geolayer_coordinator.planner.settings import STRATEGIES, Settings
+from geolayer_coordinator.planner.settings import STRATEGIES
+from geolayer_coordinator.report import report_on
 from geolayer_coordinator.rollout import Rollout
-from geolayer_coordinator.survey import USD_PER_MICRO_DOLLAR, Survey, forecast_of
+from geolayer_coordinator.survey import Survey
 
 _log = logging.getLogger(__name__)
 
-UNMET_SLOS_LISTED: Final = 100
 _FIXED_STRATEGIES: Final = ("home", "full")  # no log can change what they copy
-_INTERVAL_S_MAX: Final = 1e9
 
 
 class Steering:
@@ -52,7 +48,8 @@ class Steering:
         self._catalog, self._fleet, self._collector, self._rollout = catalog, fleet, collector, rollout
         self._lock = threading.Lock()
         self._checked_s = time.monotonic()
-        self._checked_log: object = None
+        self._checked_log: LogSummary | None = None
+        self._paused_model: Model | None = None  # while the log is paused, so is the list of items
         self.tuner_outcome = "no check yet"
         assessments = (record.assessment for record in reversed(catalog.state.plans))
         self.assessment: Assessment | None = next(filter(None, assessments), None)
@@ -67,9 +64,12 @@ class Steering:
             started_s = time.monotonic()
             survey = self._survey(choice)
             gathered_s = time.monotonic()
-            placement = self._plan(survey, choice)
+            state = survey.state
+            # Moving costs hold a plan near the last one, unless that was made for other ends.
+            incremental = choice == state.choice and bool(state.plan.copies_by_dc) and not state.outdated_by
+            placement = survey.plan(choice.strategy, incremental, request.validate)
             planned_s = time.monotonic()
-            report = _report(
+            report = report_on(
                 survey, placement, request.dry_run, gathered_s - started_s, planned_s - gathered_s
             )
             if request.dry_run:
@@ -82,7 +82,8 @@ class Steering:
     def restage(self, budget: Budget) -> int:
         """Loading bypasses replication, so rules reach the new data only under a new epoch."""
         with self._turn(budget):
-            if any(self._catalog.state.plan.copies_by_dc):
+            self._paused_model = None
+            if self._catalog.state.plan.copies_by_dc:
                 self._reissue(self._catalog.state, "load", "data was loaded")
             return self._catalog.state.plan.epoch
 
@@ -113,11 +114,10 @@ class Steering:
     def _finish_rebalance(self) -> None:
         """Plan for the DCs that were down. This was asked for, so it happens with tuning off too."""
         reason = f"{', '.join(self._catalog.state.planned_without)} came back"
-        choice = self._catalog.update(
-            lambda state: replace(state, planned_without=(), outdated_by=reason)
-        ).choice
+        self._catalog.update(lambda state: replace(state, planned_without=(), outdated_by=reason))
+        choice = self._catalog.state.choice
         survey = self._survey(choice)
-        self._adopt(survey, self._plan(survey, choice), choice, "tuner", reason)
+        self._adopt(survey, survey.plan(choice.strategy), choice, "tuner", reason)
 
     def _tune(self) -> str:
         if waiting := self._rollout.describe():
@@ -132,19 +132,19 @@ class Steering:
         if state.choice.strategy in _FIXED_STRATEGIES and not state.outdated_by:
             return f"{state.choice.strategy} needs no tuning"
         verdict = tuner.judge(survey)
-        if verdict.replan and ((placement := self._plan(survey, state.choice)).changed or state.outdated_by):
-            self._adopt(survey, placement, state.choice, "tuner", verdict.reason)
-            return f"planned again: {verdict.reason}"
+        if verdict.action != "keep":
+            placement = survey.plan(state.choice.strategy, incremental=verdict.action == "evict")
+            if placement.changed:
+                self._adopt(survey, placement, state.choice, "tuner", verdict.reason)
+                return f"planned again: {verdict.reason}"
         self._follow_ties(survey)
-        return "the placement still fits" if verdict.replan else verdict.reason
+        return verdict.reason if verdict.action == "keep" else "no copy is cold enough to go"
 
     def _follow_ties(self, survey: Survey) -> None:
         """Inserts and deletes can tie DCs together or part them, which changes the layers."""
         layers, state = build_layers(survey.problem, survey.settings), survey.state
-        if (
-            state.plan.layers
-            and LayeredGraph.from_bytes(state.plan.layers).widening_masks != layers.widening_masks
-        ):
+        stored = state.plan.layers
+        if stored and LayeredGraph.from_bytes(stored).widening_masks != layers.widening_masks:
             changed = replace(state.plan, layers=layers.to_bytes())
             self._reissue(state, "tuner", "edges changed the layered graph", changed)
 
@@ -153,15 +153,13 @@ class Steering:
         settings = checked_settings(state.settings_for(choice), topology)
         self._collector.collect()
         sample = self._collector.history.sample()
+        if self._paused_model:
+            return Survey(state, settings, self._paused_model, sample, [])
         parts, down = self._fleet.inventories(state.plan.policy)
-        return Survey(state, settings, Model.build(topology, parts), sample, down)
-
-    def _plan(self, survey: Survey, choice: Choice) -> Placement:
-        """Moving costs hold a plan near the last one, unless that was made for other ends."""
-        state = survey.state
-        incremental = choice == state.choice and any(state.plan.copies_by_dc) and not state.outdated_by
-        problem = survey.problem if incremental else dataclasses.replace(survey.problem, current=None)
-        return plan(problem, choice.strategy, survey.settings)
+        model = Model.build(topology, parts)
+        if not (down or state.configuration.collecting):
+            self._paused_model = model
+        return Survey(state, settings, model, sample, down)
 
     def _adopt(self, survey: Survey, placement: Placement, choice: Choice, cause: Cause, reason: str) -> None:
         copies_by_dc = survey.copies_for(placement)
@@ -185,36 +183,14 @@ class Steering:
         self.assessment, self._checked_s = assessment, time.monotonic()
 
     def _configure(self, request: ConfigureRequest) -> None:
-        old, topology = self._catalog.state, self._catalog.topology
-        configuration = _configuration(old.configuration, request)
-        # What is configured now outranks what an earlier rebalance was given.
-        choice = replace(
-            old.choice, settings=_without(old.choice.settings, [*request.settings, *request.reset])
-        )
-        state, new, changes = replace(old, configuration=configuration, choice=choice), old.plan, []
-        settings = checked_settings(state.settings_for(choice), topology)
-        if request.topology_toml is not None:
-            changed = with_links_of(topology, parse_topology(request.topology_toml))
-            if changed != topology:
-                layers = LayeredGraph.build(changed, None, settings.thresholds_ms)
-                new = replace(new, topology_toml=changed.to_toml(), layers=layers.to_bytes())
-                changes.append("the links")
-        if request.policy is not None and request.policy != new.policy:
-            request.policy.check(topology)
-            new = replace(new, policy=request.policy)
-            changes.append("the policy")
-        if state.settings_for(choice) != old.settings_for(old.choice):
-            changes.append("the settings")
-        reason = f"{' and '.join(changes)} changed" if changes else ""
-        state = replace(state, outdated_by=reason or old.outdated_by)
-        if request.clear_log:
-            state = replace(state, planned_clock_s=0.0)
-        if new == old.plan:
+        state, new, reason = reconfigured(self._catalog.state, request, self._catalog.topology)
+        if new == state.plan:
             self._catalog.update(lambda _: state)
         else:
             self._reissue(state, "configure", reason, new)
-        self._collector.history.half_life_s = configuration.half_life_s
-        self._collector.switch(configuration.collecting, request.clear_log)
+        self._collector.history.half_life_s = state.configuration.half_life_s
+        self._collector.switch(state.configuration.collecting, request.clear_log)
+        self._paused_model = None
         if request.tune_every_s is not None:
             self._checked_s = time.monotonic()
 
@@ -245,62 +221,3 @@ class Steering:
             yield
         finally:
             self._lock.release()
-
-
-def _configuration(old: Configuration, request: ConfigureRequest) -> Configuration:
-    if unknown := set(request.reset) - set(Settings.__struct_fields__):
-        raise InvalidInput(
-            f"there is no setting {min(unknown)!r}. Choose from: {', '.join(Settings.__struct_fields__)}."
-        )
-    new = Configuration(
-        _without(old.settings, request.reset) | request.settings,
-        old.tune_every_s if request.tune_every_s is None else request.tune_every_s,
-        old.half_life_s if request.half_life_s is None else request.half_life_s,
-        old.collecting if request.collecting is None else request.collecting,
-    )
-    if not 0 <= new.tune_every_s <= _INTERVAL_S_MAX:
-        raise InvalidInput(f"the tuning interval is {new.tune_every_s:g} s. Give seconds, or 0 for never.")
-    if not 1 <= new.half_life_s <= _INTERVAL_S_MAX:
-        raise InvalidInput(
-            f"the half-life is {new.half_life_s:g} s, but must be from 1 to {_INTERVAL_S_MAX:g}."
-        )
-    return new
-
-
-def _without(settings: SettingChanges, names: list[str]) -> SettingChanges:
-    return {name: value for name, value in settings.items() if name not in names}
-
-
-def _report(
-    survey: Survey, placement: Placement, dry_run: bool, gathering_s: float, planning_s: float
-) -> Report:
-    planned = survey.score(placement.holders, placement.routing)  # unlike the planner's, always with moving
-    assessment, notes = survey.assess(planned), list(placement.notes)
-    if not len(survey.problem.reads):
-        notes.append("The log has no reads, so the figures cover none. Run the workload, then rebalance.")
-    if survey.down:
-        notes.append(f"Items homed in {', '.join(survey.down)} are left out, and planned for on its return.")
-    return Report(
-        strategy=placement.strategy,
-        routing=placement.routing,
-        epoch=survey.state.plan.epoch,
-        dry_run=dry_run,
-        predicted=assessment.placement,
-        current=forecast_of(survey.current),
-        home=assessment.home,
-        full=assessment.full,
-        window_days=assessment.window_days,
-        moves=survey.moves(placement.holders),
-        moves_by_dc=survey.moves_by_dc(placement.holders),
-        moving_usd=planned.moving * USD_PER_MICRO_DOLLAR,
-        unmet_slo_count=len(placement.unmet),
-        unmet_slos=[
-            UnmetSlo(each.origin, each.slo_ms, each.latency_ms, each.cause, each.reason)
-            for each in placement.unmet[:UNMET_SLOS_LISTED]
-        ],
-        notes=notes,
-        items=len(survey.model.items),
-        log=survey.log_summary(),
-        gathering_s=gathering_s,
-        planning_s=planning_s,
-    )

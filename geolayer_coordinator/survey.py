@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Final
 
@@ -16,7 +16,7 @@ from geolayer_coordinator.accesses import Sample
 from geolayer_coordinator.api import Assessment, Forecast, LogSummary, Moves
 from geolayer_coordinator.catalog import State
 from geolayer_coordinator.model import Model
-from geolayer_coordinator.planner.planning import Placement
+from geolayer_coordinator.planner.planning import Placement, plan
 from geolayer_coordinator.planner.problem import Masks, Problem, has
 from geolayer_coordinator.planner.scoring import Score, score
 from geolayer_coordinator.planner.settings import Settings
@@ -57,6 +57,11 @@ class Survey:
 
     def problem_of(self, sample: Sample) -> Problem:
         return self.model.problem(sample, self.settings.window_days, self.holders)
+
+    def plan(self, strategy: str, incremental: bool = False, validate: bool = False) -> Placement:
+        """An incremental plan is the one in force, less its cold copies, unless a move pays."""
+        problem = self.problem if incremental else replace(self.problem, current=None)
+        return plan(problem, strategy, self.settings, validate=validate)
 
     def score(self, holders: Masks, routing: RoutingMode) -> Score:
         return score(self.problem, holders, routing, self.settings)

@@ -6,7 +6,8 @@ from the planner, which the plan in force has not seen either, and compares the 
 
 from __future__ import annotations
 
-from typing import Final, NamedTuple
+from dataclasses import replace
+from typing import Final, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from geolayer_coordinator.planner.scoring import Score, score
 from geolayer_coordinator.survey import Survey
 
 HELD_OUT_SHARE: Final = 1 / 3
-HELD_OUT_READS_MIN: Final = 20
+HELD_OUT_READS_MIN: Final = 50
 GAIN_SHARE_MIN: Final = 0.05  # of cost and priced latency, after paying for the move
 SLO_GAIN_MIN: Final = 0.02
 EVICTED_SHARE_MIN: Final = 0.2  # of the copies' bytes
@@ -25,24 +26,21 @@ _CAP_SLACK: Final = 1.02
 
 
 class Verdict(NamedTuple):
-    replan: bool
+    action: Literal["keep", "replan", "evict"]
     reason: str
 
 
 def judge(survey: Survey) -> Verdict:
     if survey.state.outdated_by:
-        return Verdict(True, survey.state.outdated_by)
+        return Verdict("replan", survey.state.outdated_by)
     held_out = _held_out(survey)
     if np.count_nonzero(held_out & ~survey.sample.accesses.is_write) < HELD_OUT_READS_MIN:
-        return Verdict(False, "too few reads since the last plan")
+        return Verdict("keep", "too few reads since the last plan")
     settings, routing = survey.settings, survey.state.plan.routing
-    candidate = plan(
-        survey.problem_of(survey.sample.where(~held_out)), survey.state.choice.strategy, settings
-    )
-    if not candidate.changed:
-        return Verdict(False, "the placement still fits")
+    seen = replace(survey.problem_of(survey.sample.where(~held_out)), current=None)
+    candidate = plan(seen, survey.state.choice.strategy, settings)
     if _exceeds_caps(survey, survey.current) and not _exceeds_caps(survey, candidate.score):
-        return Verdict(True, "the copies outgrew their cap")
+        return Verdict("replan", "the copies outgrew their cap")
     unseen = survey.problem_of(survey.sample.where(held_out))
     now = score(unseen, survey.holders, routing, settings)
     then = score(unseen, candidate.holders, candidate.routing, settings)
@@ -53,21 +51,21 @@ def _compare(now: Score, then: Score, latency_price: float, mean_ms_max: float |
     before = now.objective(latency_price)
     gain = (before - then.objective(latency_price) - then.moving) / before if before else 0.0
     if then.slo_met - now.slo_met >= SLO_GAIN_MIN:
-        return Verdict(True, f"SLOs met rise from {now.slo_met:.0%} to {then.slo_met:.0%}")
+        return Verdict("replan", f"SLOs met rise from {now.slo_met:.0%} to {then.slo_met:.0%}")
     if (
         mean_ms_max is not None
         and now.mean_ms > mean_ms_max
         and then.mean_ms < now.mean_ms * (1 - GAIN_SHARE_MIN)
     ):
-        return Verdict(True, f"mean latency of {now.mean_ms:.0f} ms is over its bound")
+        return Verdict("replan", f"mean latency of {now.mean_ms:.0f} ms is over its bound")
     if now.slo_met - then.slo_met >= SLO_GAIN_MIN:
-        return Verdict(False, "a new plan would meet fewer SLOs")
+        return Verdict("keep", "a new plan would meet fewer SLOs")
     if gain >= GAIN_SHARE_MIN:
-        return Verdict(True, f"{gain:.0%} better on recent requests")
+        return Verdict("replan", f"{gain:.0%} better on recent requests")
     copies_now, copies_then = now.copies_by_bytes - 1, then.copies_by_bytes - 1
     if copies_then < copies_now * (1 - EVICTED_SHARE_MIN) and gain >= -_LOSS_SHARE_MAX:
-        return Verdict(True, f"{1 - copies_then / copies_now:.0%} of the copies went cold")
-    return Verdict(False, "a new plan would gain too little")
+        return Verdict("evict", "copies went cold")
+    return Verdict("keep", "the placement still fits")
 
 
 def _held_out(survey: Survey) -> Flags:

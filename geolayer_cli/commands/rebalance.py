@@ -23,6 +23,11 @@ _UNMET_SLOS_SHOWN: Final = 5
 @with_target
 @click.option("--strategy", type=click.Choice(STRATEGIES), default="auto", show_default=True)
 @click.option("--dry-run", is_flag=True, help="Show what would move and what it would gain; change nothing.")
+@click.option(
+    "--validate/--no-validate",
+    default=True,
+    help="Also plan from two thirds of the log and try that on the rest, to say what to expect.",
+)
 @planner_options
 @click.option(
     "--timeout",
@@ -34,14 +39,22 @@ _UNMET_SLOS_SHOWN: Final = 5
 )
 @json_option
 def rebalance(
-    target: Target, strategy: str, dry_run: bool, changes: dict[str, Any], timeout_s: int, as_json: bool
+    target: Target,
+    strategy: str,
+    dry_run: bool,
+    validate: bool,
+    changes: dict[str, Any],
+    timeout_s: int,
+    as_json: bool,
 ) -> None:
     """Plan the copies from the access logs, and return when the new placement serves.
 
     The tuner keeps to this strategy and these settings until the next rebalance.
     """
     with messages.status("Gathering the logs and planning"):
-        report = steering.plan_placement(target, RebalanceRequest(strategy, changes, dry_run), timeout_s)
+        report = steering.plan_placement(
+            target, RebalanceRequest(strategy, changes, dry_run, validate), timeout_s
+        )
     served, started_s = Served([], ""), time.monotonic()
     if not dry_run:
         with messages.status(f"Rolling out epoch {report.epoch}: {report.moves.copies_added:,} new copies"):
@@ -67,6 +80,8 @@ def _show(report: Report) -> None:
         f"{report.items:,} items; {report.log.reads:,} reads and {report.log.writes:,} writes logged.\n"
     )
     forecasts = {"in force": report.current, f"new: {report.strategy}": report.predicted}
+    if report.held_out:
+        forecasts["on unseen reads"] = report.held_out
     results.print(forecast_table(forecasts | {"home": report.home, "full": report.full}, report.window_days))
     moves = report.moves
     click.echo(

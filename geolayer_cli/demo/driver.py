@@ -45,6 +45,7 @@ class Timing:
     statement: Statement
     elapsed_ms: float
     stats: geolayer.Stats | None  # None if it gave up in a conflict
+    rows: Sequence[Sequence[Value]]
 
 
 @dataclass(frozen=True)
@@ -97,9 +98,9 @@ def drive(
 def _timed(client: geolayer.Client, dc: str, statement: Statement) -> Timing:
     started_s = time.perf_counter()
     try:
-        stats = client.query(
+        result = client.query(
             statement.text, statement.params, slo_ms=statement.slo_ms, timeout=STATEMENT_S_MAX
-        ).stats
+        )
     except Conflict:
-        stats = None
-    return Timing(dc, statement, 1000 * (time.perf_counter() - started_s), stats)
+        return Timing(dc, statement, 1000 * (time.perf_counter() - started_s), None, [])
+    return Timing(dc, statement, 1000 * (time.perf_counter() - started_s), result.stats, result.rows)
