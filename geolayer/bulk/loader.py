@@ -102,8 +102,8 @@ def _check_publishable(load: Load, intake: Intake, homes: Homes, dcs: Sequence[s
     entries = np.bincount(homes, by_set[intake.label_codes], len(dcs))
     if entries.max() > ROOT_ENTRIES_MAX:
         raise LimitExceeded(
-            f"{dcs[int(entries.argmax())]} would get {entries.max():,.0f} entries for labels and indexes, and "
-            f"one load gives a DC at most {ROOT_ENTRIES_MAX:,}. Spread the vertices over more DCs."
+            f"{dcs[int(entries.argmax())]} would get {entries.max():,.0f} entries for labels and indexes, "
+            f"and one load gives a DC at most {ROOT_ENTRIES_MAX:,}. Spread the vertices over more DCs."
         )
 
 

@@ -129,4 +129,5 @@ def _print_report(report: LoadReport) -> None:
         ("Skipped", report.skipped_by_cause),
     ):
         if counts:
-            results.print(f"{title}: " + ", ".join(f"{name} {count:,}" for name, count in counts.items()))
+            listed = ", ".join(f"{name} {count:,}" for name, count in counts.items())
+            results.print(f"{title}: {listed}", soft_wrap=True)

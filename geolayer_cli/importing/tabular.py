@@ -61,9 +61,9 @@ def _layouts(
     paths: Sequence[Path], options: ReadOptions, findings: Findings
 ) -> tuple[list[Layout], list[Mapping]]:
     mappings = {path: load_mapping(path) for path in paths if path.suffix.lower() == ".toml"}
-    entries: list[VertexFile | EdgeFile] = [
-        entry for mapping in mappings.values() for entry in (*mapping.vertices, *mapping.edges)
-    ]
+    entries: list[VertexFile | EdgeFile] = []
+    for mapping in mappings.values():
+        entries += mapping.vertices + mapping.edges
     mapped = {Path(entry.file).resolve() for entry in entries}
     layouts = [Layout(Path(entry.file), entry, options, findings) for entry in entries]
     layouts += [

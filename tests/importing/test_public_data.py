@@ -73,8 +73,8 @@ def test_finbench_transfers_from_blocked_to_unblocked_accounts(nodes, shared):
     )
     rows = db.query(
         """MATCH (a:Account {isBlocked: true})-[t:TRANSFER]->(b:Account {isBlocked: false})
-           WHERE $start <= t.createTime < $end RETURN a.id, b.id, t.amount""",
-        {"start": start, "end": end},
+           WHERE localdatetime('2020-06-01T00:00') <= t.createTime < localdatetime('2022-01-01T00:00')
+           RETURN a.id, b.id, t.amount"""
     ).rows
     assert Counter(map(tuple, rows)) == expected
     assert len(expected) > 100
