@@ -30,7 +30,7 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) < BATCH_MIN:
             return super().column(vertices, key, ahead)
         settled = self._settled(vertices)
-        values, known = self._node.columns.values(vertices, key, self._ts)
+        values, known = self._node.columns.values(vertices, key, self._ts, self._budget)
         if self._all_known(vertices, known := known & settled):
             return values
         rest = super().column(vertices[~known], key, ahead)
@@ -43,7 +43,7 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) < BATCH_MIN:
             return super().has_label(vertices, label, ahead)
         settled = self._settled(vertices)
-        labelled, known = self._node.columns.labelled(vertices, label, self._ts)
+        labelled, known = self._node.columns.labelled(vertices, label, self._ts, self._budget)
         if not self._all_known(vertices, known := known & settled):
             labelled[~known] = super().has_label(vertices[~known], label, ahead)
         return labelled
@@ -54,7 +54,7 @@ class ColumnarGraph(ItemGraph):
         known = np.broadcast_to(self._settled(vertices), vertices.shape)
         adjacencies = []
         for facet in facets:
-            adjacency, has_list = self._node.columns.adjacency(vertices, facet, self._ts)
+            adjacency, has_list = self._node.columns.adjacency(vertices, facet, self._ts, self._budget)
             adjacencies.append(adjacency)
             known = known & has_list
         runs = []

@@ -7,6 +7,7 @@ Only the latest state is here; each cell says from what time it holds.
 from __future__ import annotations
 
 import struct
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Final
@@ -14,10 +15,11 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from geolayer.budget import Budget
 from geolayer.items import RECORD, Ids
 from geolayer_node.graph import Record
 from geolayer_node.storage.chunks import FOREVER_TS, integers
-from geolayer_node.storage.lists import NO_LIST, EntryList
+from geolayer_node.storage.lists import CHUNK_ENTRIES_MAX, NO_LIST, EntryList
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.store import Store
 
@@ -26,8 +28,9 @@ PAGE_CELLS: Final = 1 << PAGE_BITS
 NULL, INTEGER, FLOAT, OBJECT = range(4)
 NO_SUCH_LIST: Final = -1
 _CELL_BYTES: Final = 24
-_OBJECT_BYTES: Final = 100
-_CELLS_PER_LOCK: Final = 8192
+_ENTRY_BYTES: Final = 32  # of a list: its key, id and a reference to its properties, with room to grow
+_CELLS_PER_LOCK: Final = 512
+_LIST_ENTRIES_MAX: Final = CHUNK_ENTRIES_MAX  # a longer list is as fast to read as an item
 
 Mask = NDArray[np.bool_]
 
@@ -63,6 +66,7 @@ class Column:
     keys: _Growing = field(default_factory=lambda: _Growing(np.int64))
     ids: _Growing = field(default_factory=lambda: _Growing(np.int64))
     edge_properties: list[bytes] = field(default_factory=list)
+    payload_bytes: int = 0  # of `objects` and `edge_properties`
 
     def slots(self, vertices: Ids) -> Ids:
         pages = vertices >> PAGE_BITS
@@ -77,7 +81,7 @@ class Column:
             self.since_ts.values[start + (vertex & PAGE_CELLS - 1)] = FOREVER_TS
 
     def size_bytes(self) -> int:
-        return self.cells.size * _CELL_BYTES + self.objects.size * _OBJECT_BYTES + self.keys.size * 32
+        return self.cells.size * _CELL_BYTES + self.keys.size * _ENTRY_BYTES + self.payload_bytes
 
     def _map(self, pages: list[int]) -> None:
         self.start_by_page |= {page: self.cells.size + i * PAGE_CELLS for i, page in enumerate(pages)}
@@ -108,9 +112,9 @@ class Columns:
         self._of_lists: dict[str, Column] = {}
         store.watchers.append(self._forget)
 
-    def values(self, vertices: Ids, key: str, ts: int) -> tuple[NDArray[Any], Mask]:
+    def values(self, vertices: Ids, key: str, ts: int, budget: Budget) -> tuple[NDArray[Any], Mask]:
         column, tags, cells, known = self._record_cells(
-            ("key", key), vertices, ts, lambda r: r.properties.get(key)
+            ("key", key), vertices, ts, budget, lambda r: r.properties.get(key)
         )
         kinds = tags if known.all() else tags[known]
         if (kinds == INTEGER).all():
@@ -124,41 +128,44 @@ class Columns:
         values[boxed] = column.objects.values[cells[boxed]]
         return values, known
 
-    def labelled(self, vertices: Ids, label: str, ts: int) -> tuple[Mask, Mask]:
+    def labelled(self, vertices: Ids, label: str, ts: int, budget: Budget) -> tuple[Mask, Mask]:
         _, _, cells, known = self._record_cells(
-            ("label", label), vertices, ts, lambda r: int(label in r.labels)
+            ("label", label), vertices, ts, budget, lambda r: int(label in r.labels)
         )
         return cells == 1, known
 
-    def adjacency(self, vertices: Ids, facet: str, ts: int) -> tuple[Adjacency, Mask]:
+    def adjacency(self, vertices: Ids, facet: str, ts: int, budget: Budget) -> tuple[Adjacency, Mask]:
         with self._store.lock:
             column = self._of_lists.get(facet) or self._of_lists.setdefault(facet, Column())
         lengths, starts, known = self._cells(
-            column, vertices, ts, lambda some: self._fill_lists(column, facet, some)
+            column, vertices, ts, budget, lambda some: self._fill_lists(column, facet, some)
         )
         return Adjacency(
             starts, lengths, column.keys.values, column.ids.values, column.edge_properties
         ), known
 
     def _record_cells(
-        self, name: tuple[str, str], vertices: Ids, ts: int, value_of: Callable[[Record], Any]
+        self, name: tuple[str, str], vertices: Ids, ts: int, budget: Budget, value_of: Callable[[Record], Any]
     ) -> tuple[Column, Ids, Ids, Mask]:
         with self._store.lock:
             column = self._of_records.get(name) or self._of_records.setdefault(name, Column())
         return column, *self._cells(
-            column, vertices, ts, lambda some: self._fill_records(column, value_of, some)
+            column, vertices, ts, budget, lambda some: self._fill_records(column, value_of, some)
         )
 
     def _cells(
-        self, column: Column, vertices: Ids, ts: int, fill: Callable[[list[int]], None]
+        self, column: Column, vertices: Ids, ts: int, budget: Budget, fill: Callable[[list[int]], None]
     ) -> tuple[Ids, Ids, Mask]:
         with self._store.lock:
             slots = column.slots(vertices)
             since_ts = column.since_ts.values[slots]
             if (known := since_ts <= ts).all():
                 return column.tags.values[slots], column.cells.values[slots], known
-        empty = np.unique(vertices[since_ts == FOREVER_TS]).tolist()
+        empty = sorted(set(vertices[since_ts == FOREVER_TS].tolist()))
         for start in range(0, len(empty), _CELLS_PER_LOCK):
+            budget.check()
+            if column.size_bytes() > self._bytes_max:
+                break
             with self._store.lock:
                 fill(empty[start : start + _CELLS_PER_LOCK])
         with self._store.lock:
@@ -176,6 +183,7 @@ class Columns:
         boxed = np.fromiter((value for value, tag in zip(values, tags, strict=True) if tag == OBJECT), object)
         numbers = iter(range(column.objects.size, column.objects.size + len(boxed)))
         column.objects.extend(boxed)
+        column.payload_bytes += sum(map(_object_bytes, boxed.tolist()))
         slots = column.slots(np.fromiter(versions, np.int64))
         column.tags.values[slots] = tags
         column.cells.values[slots] = [
@@ -191,12 +199,13 @@ class Columns:
         column.since_ts.values[slots] = [version.ts for version in versions.values()]
 
     def _fill_lists(self, column: Column, facet: str, vertices: list[int]) -> None:
-        lists: dict[int, EntryList] = self._store.lists(vertices, facet, LATEST_TS)
+        lists: dict[int, EntryList] = self._store.lists(vertices, facet, LATEST_TS, _LIST_ENTRIES_MAX)
         for vertex, (_, record) in self._store.records(
             [v for v in vertices if v not in lists], LATEST_TS
         ).items():
             if record is not None and facet not in record.facets:
                 lists[vertex] = NO_LIST
+        lists = {vertex: each for vertex, each in lists.items() if each.size <= _LIST_ENTRIES_MAX}
         lengths = np.fromiter((each.size for each in lists.values()), np.int64)
         exists = np.fromiter((each.revision for each in lists.values()), np.bool_)
         slots = column.slots(np.fromiter(lists, np.int64))
@@ -209,6 +218,7 @@ class Columns:
         column.ids.extend(integers(b"".join(each.ids for each in lists.values())))
         for each in lists.values():
             column.edge_properties += each.properties or [b""] * each.size
+            column.payload_bytes += sum(map(sys.getsizeof, each.properties))
 
     def _forget(self, vertex: int | None, facet: str) -> None:
         if vertex is None:
@@ -222,6 +232,11 @@ class Columns:
 
 
 _TAG_BY_TYPE: Final = {type(None): NULL, int: INTEGER, float: FLOAT}
+
+
+def _object_bytes(value: object) -> int:
+    """A property is a scalar or a flat list."""
+    return 8 + sys.getsizeof(value) + (sum(map(sys.getsizeof, value)) if isinstance(value, list) else 0)
 
 
 def _bits(number: float) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import msgspec
 import numpy as np
@@ -31,6 +31,9 @@ from geolayer_node.storage.records import NEVER_EXISTED
 
 if TYPE_CHECKING:
     from geolayer_node.node import Node
+
+# With this many vertices, looking for every type of edge at each costs more than a round for each type.
+_FACET_BY_FACET_MIN: Final = 8192
 
 
 class ItemGraph:
@@ -101,21 +104,43 @@ class ItemGraph:
 
     def expand(self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD) -> Edges:
         ahead = _with_hop(ahead, hop)
-        facets = self._facets(vertices, hop, ahead)
-        return edges_of(vertices, facets, self._runs(vertices, facets, ahead, hop.limit), hop.direction)
+        all_facets: list[str] = []
+        runs = []
+        for facets, positions in self._lists_to_read(vertices, hop, ahead):
+            owners = vertices if positions is None else vertices[positions]
+            for run in self._runs(owners, facets, ahead, hop.limit):
+                run.facet_code += len(all_facets)
+                run.origins = run.origins if positions is None else positions[run.origins]
+                runs.append(run)
+            all_facets += facets
+        return edges_of(vertices, all_facets, runs, hop.direction)
 
     def degrees(self, vertices: Ids, hop: Hop) -> Ids:
         ahead = Lookahead(hops=(Hop(hop.types, hop.direction, limit=0),))
-        facets, listed = self._facets(vertices, hop, ahead), vertices.tolist()
         degrees = np.zeros(len(vertices), np.int64)
-        for facet, lists in zip(facets, self._source.lists(list(set(listed)), facets, ahead, 0), strict=True):
-            seen_twice = hop.direction == "both" and facet[0] == IN
-            sizes = (lists[vertex].size - seen_twice * lists[vertex].loops for vertex in listed)
-            degrees += np.fromiter(sizes, np.int64, len(listed))
+        for facets, positions in self._lists_to_read(vertices, hop, ahead):
+            chosen = slice(None) if positions is None else positions
+            owners = vertices[chosen].tolist()
+            for facet, lists in zip(
+                facets, self._source.lists(list(set(owners)), facets, ahead, 0), strict=True
+            ):
+                seen_twice = hop.direction == "both" and facet[0] == IN
+                sizes = (lists[vertex].size - seen_twice * lists[vertex].loops for vertex in owners)
+                degrees[chosen] += np.fromiter(sizes, np.int64, len(owners))
         return degrees
 
-    def _facets(self, vertices: Ids, hop: Hop, ahead: Lookahead) -> list[str]:
-        return facets_of(hop, () if hop.types else self.records(np.unique(vertices), ahead))
+    def _lists_to_read(self, vertices: Ids, hop: Hop, ahead: Lookahead) -> list[tuple[list[str], Ids | None]]:
+        """Facets, and the positions of the vertices to read them for (None: all). Each may cost a round."""
+        records = () if hop.types else self.records(vertices, ahead)
+        facets = facets_of(hop, records)
+        if hop.types or len(vertices) < _FACET_BY_FACET_MIN:
+            return [(facets, None)]
+        positions: dict[str, list[int]] = {facet: [] for facet in facets}
+        for position, record in enumerate(records):
+            for facet in record.facets if record else ():
+                if facet in positions:
+                    positions[facet].append(position)
+        return [([facet], np.array(owners, np.int64)) for facet, owners in positions.items()]
 
     def _runs(self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None) -> list[EdgeRun]:
         listed = vertices.tolist()

@@ -7,7 +7,7 @@ import pytest
 
 from geolayer.placement import ItemSet
 from geolayer_node.cypher.running import hints
-from geolayer_node.reading import columnar_graph
+from geolayer_node.reading import columnar_graph, columns, item_graph
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.naive import Link, Question, random_model, random_question, random_search
 from tests.cypher.scattered import scattering_nodes
@@ -73,6 +73,8 @@ def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
     if seed:
         use_tiny_batches(monkeypatch)
         monkeypatch.setattr(columnar_graph, "BATCH_MIN", 1)
+        monkeypatch.setattr(item_graph, "_FACET_BY_FACET_MIN", 2)
+        monkeypatch.setattr(columns, "_LIST_ENTRIES_MAX", 1)
     with scattering_nodes(tmp_path, 3, seed) as nodes:
         writer = nodes.connect(0)
         for statement in (*INDEXES[:seed], model.creation()):

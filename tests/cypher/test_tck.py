@@ -1,6 +1,7 @@
 """The openCypher TCK, in memory and on real nodes."""
 
 import dataclasses
+import re
 from itertools import cycle
 
 import pytest
@@ -96,11 +97,15 @@ class OnNodes:
             self._contents = {}, {}
 
 
+def touches_the_graph(case):
+    return any(re.search(r"\b(MATCH|CREATE|MERGE)\b", step.block) for step in case.steps)
+
+
 def test_cases_pass_with_the_vertices_scattered_over_three_dcs(tck, cases, tmp_path):
     known, failures = known_failures(), {}
     with scattering_nodes(tmp_path, 3) as nodes:
         database = OnNodes(nodes)
-        for case in cases:
+        for case in filter(touches_the_graph, cases):
             if case.name not in known and (why := failure_of(case, database, tck / "graphs")):
                 failures[case.name] = why
             database.empty()

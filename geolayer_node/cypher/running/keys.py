@@ -150,7 +150,7 @@ def join(row_groups: Ids, item_groups: Ids, group_count: int) -> Iterator[tuple[
 
 def join_pairs(row_groups: Ids, row_ends: Ids, item_groups: Ids, item_ends: Ids) -> Iterator[tuple[Ids, Ids]]:
     """As `join`, where a row and an item must also agree on a vertex."""
-    ends = np.unique(row_ends)
+    ends = np.sort(row_ends[factorize(row_ends)[1]])
     places = ends.searchsorted(item_ends).clip(max=len(ends) - 1)
     items = (ends[places] == item_ends).nonzero()[0]
     if not len(items):
