@@ -31,6 +31,7 @@ TOUCHES_MAX: Final = 4_000_000  # 56 MB, and a few seconds of planning
 SILENCE_S_MAX: Final = 60.0  # a longer one counts as this long
 HALF_LIVES_KEPT: Final = 8
 _OBSERVED_S_MIN: Final = 1.0
+_SMALL_TOUCHES: Final = 200  # requests up to this size are sampled alike
 _BATCHES_MAX: Final = 512  # then they are merged and the file is written anew
 
 
@@ -119,12 +120,15 @@ class History:
         self._file.replace(map(pack, self._batches))
 
     def _thinned(self, batch: _Batch) -> Accesses:
-        """Sample down to half the bounds, by decayed weight. Each survivor stands for those that went."""
+        """Sample down to half the bounds. Each survivor stands for those that went.
+
+        Old requests go first, and large ones, so that a few scans cannot crowd out all the small reads.
+        """
         accesses = batch.accesses
-        decayed = self._decayed(accesses, batch.clock_s)
-        threshold = float(decayed.min())
+        priority = self._decayed(accesses, batch.clock_s) / np.maximum(accesses.lengths / _SMALL_TOUCHES, 1)
+        threshold = float(priority.min())
         while True:
-            chance = np.minimum(decayed / threshold, 1.0)
+            chance = np.minimum(priority / threshold, 1.0)
             if chance.sum() <= self._requests_max / 2 and chance @ accesses.lengths <= self._touches_max / 2:
                 break
             threshold *= 1.2

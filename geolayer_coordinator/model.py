@@ -11,7 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geolayer.control import InventoryPart
-from geolayer.items import KIND_BITS, KIND_MASK, RECORD, ROOT_KIND, SEQUENCE_BITS, SHARD_SHIFT, Ids, root_of
+from geolayer.items import (
+    KIND_BITS,
+    KIND_MASK,
+    MEMBERS,
+    RECORD,
+    ROOT_KIND,
+    SEQUENCE_BITS,
+    SHARD_SHIFT,
+    Ids,
+    kind_of_label,
+    root_of,
+)
 from geolayer.topology import Topology
 from geolayer_coordinator.accesses import Accesses, Sample
 from geolayer_coordinator.planner.problem import Flags, Items, Links, Masks, Problem, Requests
@@ -89,11 +100,12 @@ class Model:
     def problem(self, sample: Sample, window_days: float, current: Masks | None = None) -> Problem:
         """With the sample's rates held for `window_days`."""
         accesses, weight = sample.accesses, sample.accesses.weight
+        writes = accesses.where(accesses.is_write)
         problem = Problem(
             self.topology,
-            self.items,
+            replace(self.items, created=np.isin(self.table.vertices, _created(writes))[self.table.owner]),
             self._requests(accesses.where(~accesses.is_write)),
-            self._requests(accesses.where(accesses.is_write)),
+            self._requests(writes),
             self.links,
             current,
             count_per_sample=float(weight @ weight / weight.sum()) if len(accesses) else 1.0,
@@ -146,6 +158,17 @@ def _links(table: ItemTable, parts: Sequence[InventoryPart], numbers: Sequence[I
             sources.append(np.repeat(items, part.link_counts)[reached >= 0])
             targets.append(reached[reached >= 0])
     return Links(np.concatenate(sources), np.concatenate(targets))
+
+
+def _created(writes: Accesses) -> Ids:
+    """The vertices that were written along with their first label's member list, as a new vertex is."""
+    kind_by_code = [kind_of_label(facet[1:]) if facet[:1] == MEMBERS else -1 for facet in writes.facets]
+    member_kind = np.array(kind_by_code, np.int64)[writes.facet_codes]
+    is_record = np.array([facet == RECORD for facet in writes.facets], np.bool_)[writes.facet_codes]
+    # The request, the shard and the kind in one number. A member list belongs to a root, whose kind is 0.
+    marks = writes.rows() << 32 | writes.vertices >> SEQUENCE_BITS
+    created: Ids = writes.vertices[is_record & np.isin(marks, (marks | member_kind)[member_kind >= 0])]
+    return created
 
 
 def _with_repeats_merged(requests: Requests) -> Requests:

@@ -17,7 +17,7 @@ from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.fleet import Fleet, NodeStates
 
 CUT_OFF_LAG_MS: Final = 30_000  # a home that a DC has not heard from for so long is not waited for
-_STEP_S_MAX: Final = 120.0
+_STEP_S_MAX: Final = 600.0  # staging and retiring walk all of a node's copies
 _BUSY_POLL_S: Final = 0.2
 _IDLE_POLL_S: Final = 2.0
 

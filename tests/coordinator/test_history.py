@@ -48,6 +48,16 @@ def test_thinning_keeps_the_bounds_and_the_rates(tmp_path):
     assert rate(history, 1) == pytest.approx(50, rel=0.15)
 
 
+def test_scans_do_not_crowd_out_small_reads(tmp_path):
+    history = History(tmp_path / "history", 1e6, touches_max=100_000)
+    scan = (0, access(("", range(5000))))
+    for _ in range(10):
+        history.add([read_at(1000)] * 90 + [scan] * 10)
+    lengths = history.sample().accesses.lengths
+    assert (lengths == 1).sum() == 900
+    assert 0 < (lengths > 1).sum() <= 20
+
+
 def test_a_restart_keeps_all_but_a_torn_write(tmp_path):
     path = tmp_path / "history"
     history = History(path, 1e6)

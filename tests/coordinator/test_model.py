@@ -83,6 +83,13 @@ def test_requests_are_merged_scaled_and_keep_their_steps():
     assert spelled(model, problem.writes) == {(0, np.inf, (f"{CAT}", 0)): 30}
 
 
+def test_vertices_that_the_log_saw_created_are_marked_with_their_lists():
+    creation = access(("", [ANN, CAT]), ("#User", [root_of(0)]), op="write")
+    model, problem = build([(0, creation), (1, access(("", [BOB]), op="write"))])
+    marked = np.array(model.table.names())[problem.items.created]
+    assert set(marked) == {f"{ANN}", f"{ANN}>KNOWS"}
+
+
 def test_a_home_that_is_down_is_left_out_and_keeps_its_copies():
     model, problem = build([(0, access(("", [CAT]), ("#User", [root_of(2)])))], PARTS[:2])
     assert not len(problem.reads)
