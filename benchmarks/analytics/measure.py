@@ -77,7 +77,7 @@ class Bench:
                 np.testing.assert_allclose(np.array(analysis.values[column]), np.array(cells), 1e-9, 1e-300)
             else:
                 assert analysis.values[column] == cells, f"{algorithm} under {layout} differs in {column}"
-        return dict(msgspec.to_builtins(analysis.summary))
+        return dict(msgspec.to_builtins(msgspec.structs.asdict(analysis.summary)))
 
     def warm_up(self) -> None:
         """The first job of a node imports scipy, and reads from a cold disk cache."""

@@ -66,7 +66,7 @@ def analyze(target: Target, out: Path | None, at: str | None, as_json: bool, **o
     elif not analysis.summary.edges:
         messages.print("note: no edge joins the selected vertices. Edge types are case-sensitive.")
     if as_json:
-        print_json(msgspec.to_builtins(analysis.summary))
+        print_json(msgspec.to_builtins(msgspec.structs.asdict(analysis.summary)))
     else:
         (_show_choice if job.explain else _show_summary)(analysis.summary)
 

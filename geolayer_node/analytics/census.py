@@ -21,6 +21,7 @@ class Host:
 
     machine: str
     cores: int
+    spare_bytes: int  # of memory
     read_seconds: float  # that it took to read the DC's own part
 
 

@@ -15,7 +15,7 @@ from geolayer_node.analytics.census import Census, Host
 from geolayer_node.analytics.codec import Packed, packed, unpacked
 from geolayer_node.analytics.forecast import Forecaster
 from geolayer_node.analytics.home import Roster
-from geolayer_node.analytics.layouts import choose_layout
+from geolayer_node.analytics.layouts import Layout, choose_layout
 from geolayer_node.analytics.mesh import Mesh
 from geolayer_node.analytics.messages import Assignment, Report, Survey
 from geolayer_node.analytics.partition import Sites, sites_in
@@ -63,7 +63,7 @@ class Driver:
         )
         if job.explain:
             return
-        self._assign(census, layout.site_of, source)
+        self._assign(layout, source)
         yield from self._follow_sites()
         reports = [self._mesh.take(dc, "report", Report) for dc in self._dcs]
         self.values = named_values(job, self.directory, self._columns(layout.site_of, reports))
@@ -76,14 +76,13 @@ class Driver:
             if self._mesh.arrived(self._dcs, "survey", _PROGRESS_INTERVAL_S):
                 return
 
-    def _assign(self, census: Census, site_of: Sites, source: int) -> None:
-        homes, sites = np.nonzero(census.shares(site_of) * census.copied_share)
-        reusing, layout = list(zip(sites.tolist(), homes.tolist(), strict=True)), packed(site_of)
+    def _assign(self, layout: Layout, source: int) -> None:
+        site_of = packed(layout.site_of)
         for dc in self._dcs:
             labels = None
             if self._job.algorithm == "lpa":
-                labels = packed(self.directory.ranks[site_of == dc], as_steps=True)
-            self._mesh.post(dc, "assignment", Assignment(layout, reusing, source, labels))
+                labels = packed(self.directory.ranks[layout.site_of == dc], as_steps=True)
+            self._mesh.post(dc, "assignment", Assignment(site_of, layout.reusing, source, labels))
 
     def _follow_sites(self) -> Iterator[Progress]:
         job = self._job
@@ -141,5 +140,5 @@ def _census(roster: Roster, directory: Directory, surveys: Sequence[Survey]) -> 
         holders=holders,
         proposed=proposed,
         links=[survey.links for survey in surveys],
-        hosts=[Host(survey.machine, survey.cores, survey.read_seconds) for survey in surveys],
+        hosts=[Host(each.machine, each.cores, each.spare_bytes, each.read_seconds) for each in surveys],
     )

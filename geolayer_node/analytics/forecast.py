@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Final
 
+import msgspec
 import numpy as np
 
 from geolayer.analysis import Forecast, Job
@@ -15,6 +15,8 @@ from geolayer_node.analytics.census import Census
 from geolayer_node.analytics.partition import Floats
 
 _PARCEL_BYTES: Final = 60
+_SITE_BYTES_PER_EDGE: Final = 64  # at the peak
+_SITE_BYTES_PER_VERTEX: Final = 128
 _PARCEL_S: Final = 0.002
 _SHIPPING_S_PER_EDGE: Final = 60e-9  # to pack, and to unpack
 
@@ -57,23 +59,40 @@ class Forecaster:
     """A layout is given as `shares[home, site]`; a home's edges are taken to follow its vertices evenly."""
 
     def __init__(self, topology: Topology, census: Census, job: Job, driver: int) -> None:
-        self.census, self._names, self._driver = census, topology.names, driver
+        self.census, self._topology, self._job, self._driver = census, topology, job, driver
         self.demand = Demand.of(job, census.edges.sum() - census.edges.trace())
         self.trip_s: Floats = topology.rtt_ms / 2000
         self.bytes_per_s: Floats = topology.mbps * 1e6 / 8
         self._remote = 1 - np.eye(len(topology))
         self._edges = census.edges.sum(axis=1)
+        self._same_machine = np.array([[a.machine == b.machine for b in census.hosts] for a in census.hosts])
+
+    def without_copies(self) -> Forecaster:
+        links = [
+            msgspec.structs.replace(each, copied_edges=[0] * len(each.edges)) for each in self.census.links
+        ]
+        return Forecaster(self._topology, replace(self.census, links=links), self._job, self._driver)
 
     def forecast(self, shares: Floats) -> Forecast:
         sites = np.flatnonzero(shares.sum(axis=0))
         parts = (self._migration(shares), self._supersteps(shares), self._gathering(shares))
         shipped = (self._shipped_share(shares).sum(axis=1) * self._edges).sum() / max(self._edges.sum(), 1)
         return Forecast(
-            sites=[self._names[site] for site in sites],
+            sites=[self._topology.names[site] for site in sites],
             seconds=float(sum(seconds for seconds, _ in parts) + self._compute_s(shares)),
             wan_bytes=round(sum(size_bytes for _, size_bytes in parts)),
             migrated_share=float(shipped),
         )
+
+    def short_of_memory(self, shares: Floats) -> list[str]:
+        """The sites whose machines cannot hold their partitions."""
+        per_edge = _SITE_BYTES_PER_EDGE * (1 + self.demand.both_ways)
+        needed = (self._edges * per_edge + self.census.vertices * _SITE_BYTES_PER_VERTEX) @ shares
+        spare = np.array([host.spare_bytes for host in self.census.hosts])
+        return [
+            self._topology.names[dc]
+            for dc in np.flatnonzero((needed > 0) & (self._same_machine @ needed > spare))
+        ]
 
     def ghosts(self, shares: Floats) -> Floats:
         """[a, b]: how many of site b's vertices have an edge from site a."""
@@ -136,7 +155,5 @@ class Forecaster:
         is_split = np.count_nonzero(shares.sum(axis=0)) > 1
         s_per_edge = self.demand.compute_s_per_edge + is_split * _SPLITTING_S_PER_EDGE
         seconds = (self._edges + self.census.vertices) @ shares * s_per_edge
-        by_machine: dict[str, float] = defaultdict(float)
-        for host, own_s in zip(self.census.hosts, seconds, strict=True):
-            by_machine[host.machine] += own_s / host.cores
-        return float(max(seconds.max(), *by_machine.values()))
+        sharing_s = self._same_machine @ seconds / [host.cores for host in self.census.hosts]
+        return float(max(seconds.max(), sharing_s.max()))

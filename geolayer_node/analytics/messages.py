@@ -30,6 +30,7 @@ class Survey(msgspec.Struct, frozen=True):
     links: Links
     machine: str
     cores: int
+    spare_bytes: int
     read_seconds: float
 
 

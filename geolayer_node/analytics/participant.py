@@ -11,8 +11,9 @@ import numpy as np
 
 from geolayer.analysis import Job
 from geolayer.budget import Budget
+from geolayer.errors import LimitExceeded
 from geolayer.items import IN, Ids
-from geolayer_node.analytics import boundary_moves
+from geolayer_node.analytics import boundary_moves, memory
 from geolayer_node.analytics.algorithms import NEED_INCOMING_EDGES, PROGRAMS, Parameters
 from geolayer_node.analytics.codec import Packed, packed, unpacked
 from geolayer_node.analytics.forecast import Demand
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from geolayer_node.node import Node
 
 _PROGRESS_INTERVAL_S: Final = 0.5
+_MEMORY_CHECK_INTERVAL_S: Final = 0.2
 _CATCH_UP_WAIT_S: Final = 1.5
 _CATCH_UP_POLL_S: Final = 0.02
 
@@ -40,20 +42,19 @@ class Participant:
         self._dc, self._dcs = node.shard, range(len(node.topology))
         self._weight = job.weight if job.algorithm == "sssp" else None
         self._shipped_edges = self._reused_edges = 0
-        self._progress_due_s = 0.0
+        self._progress_due_s = self._memory_check_due_s = 0.0
 
     def run(self) -> None:
         job = self._job
-        incoming = facet_filter(job, IN) if job.algorithm in NEED_INCOMING_EDGES else lambda _: False
-        scan = Scan(self._node.store, self._ts, facet_filter(job), job.key, self._weight, may_want=incoming)
+        inward = facet_filter(job, IN) if job.algorithm in NEED_INCOMING_EDGES else lambda _: False
+        scan = Scan(self._node.store, self._ts, facet_filter(job), job.key, self._weight, may_want=inward)
         roster, listed = self._survey(scan)
         assignment = self._mesh.take(self._driver, "assignment", Assignment)
         site_of: Sites = unpacked(assignment.site_of)
         parts = self._reuse_copies(roster, site_of, assignment)
-        parts.append(
-            self._hand_over(listed, self._incoming_edges(scan, roster, site_of), roster, site_of, assignment)
-        )
-        del scan, listed
+        incoming = self._incoming_edges(scan, roster, site_of)
+        parts.append(self._hand_over(listed, incoming, roster, site_of, assignment))
+        del scan, listed, incoming
         if not (site_of == self._dc).any():
             self._report([])
             return
@@ -69,7 +70,7 @@ class Participant:
         own = members(node.store, job.labels, self._ts)
         for dc in self._dcs:  # it travels while the lists are read
             self._mesh.post(dc, "roster", packed(own, as_steps=True))
-        lists = scan.read(own, self._mesh.check)
+        lists = scan.read(own, self._check_reading)
         read_s = time.perf_counter() - started_s
         roster = Roster(np.concatenate([unpacked(self._mesh.take(dc, "roster", Packed)) for dc in self._dcs]))
         if self._dc == self._driver:
@@ -77,6 +78,16 @@ class Participant:
         listed = ListedEdges.of(lists, roster)
         self._mesh.post(self._driver, "survey", self._describe(own, scan.names, roster, listed, read_s))
         return roster, listed
+
+    def _check_reading(self) -> None:
+        self._mesh.check()
+        if time.monotonic() >= self._memory_check_due_s:
+            self._memory_check_due_s = time.monotonic() + _MEMORY_CHECK_INTERVAL_S
+            if memory.spare_bytes() < 0:
+                raise LimitExceeded(
+                    f"{self._node.dc} is short of memory for its part of the graph. "
+                    "Select fewer labels or edge types, or give the node more."
+                )
 
     def _describe(self, own: Ids, names: Names, roster: Roster, listed: ListedEdges, read_s: float) -> Survey:
         node, copies = self._node, self._node.copies_by_dc
@@ -98,6 +109,7 @@ class Participant:
             links=links,
             machine=platform.node(),
             cores=os.cpu_count() or 1,
+            spare_bytes=memory.spare_bytes(),
             read_seconds=read_s,
         )
 
@@ -113,10 +125,8 @@ class Participant:
         if self._job.layout == "ragraph-plus":
             return boundary_moves.ragraph_plus(around, self._node.topology)
         demand = Demand.of(self._job, (len(edges) - links.edges[self._dc]) * len(self._dcs))
-        message_bytes, edge_bytes = (
-            demand.supersteps * demand.message_bytes,
-            links.shipment_bytes / (len(edges) or 1),
-        )
+        message_bytes = demand.supersteps * demand.message_bytes
+        edge_bytes = links.shipment_bytes / max(len(edges), 1)
         return boundary_moves.graph_h(around, self._node.topology, message_bytes, edge_bytes)
 
     def _reuse_copies(self, roster: Roster, site_of: Sites, assignment: Assignment) -> list[EdgeList]:

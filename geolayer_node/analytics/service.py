@@ -70,12 +70,13 @@ class Service:
             yield from map(Event, self._analyze(job, call.budget))
         except Unavailable as error:
             raise Unavailable(
-                f"the analysis stopped, and changed nothing: {error} Run it again when that is mended.",
+                f"the analysis stopped, and changed nothing: {error}",
                 dcs=error.dcs,
             ) from None
 
     def take_part(self, invitation: Invitation, call: Call) -> Empty:
         with self._mesh(invitation.job_id, call.budget) as mesh:
+            self._node.peers.await_reachable(self._node.peers, call.budget)
             self._participate(invitation, mesh, call.budget)
             mesh.flush()
         return Empty()
@@ -114,6 +115,7 @@ class Service:
 
     def _drive(self, job: Job, budget: Budget) -> Generator[Progress, None, Driver]:
         node, started_s = self._node, time.perf_counter()
+        node.peers.await_reachable(node.peers, budget)
         invitation = Invitation(secrets.randbits(63), job, node.snapshot_ts(), node.shard)
         with self._mesh(invitation.job_id, budget) as mesh:
             for dc in range(len(node.topology)):

@@ -12,7 +12,8 @@ from geolayer.analysis import ALGORITHMS, LAYOUTS, UNREACHED_DEPTH
 from geolayer.items import shard_of
 from geolayer.placement import ItemSet
 from geolayer.policy import Policy, Residency
-from geolayer_node.analytics import participant, service
+from geolayer_node.analytics import driver, memory, participant, service
+from geolayer_node.analytics.census import Host
 from tests.analytics.loading import assert_answers, load_networkx, options_for, random_graph
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
 
@@ -190,7 +191,9 @@ def test_writing_back_keeps_what_changed_since_the_snapshot(nodes, db, monkeypat
     assert list(map(tuple, rows)) == [(0, 0, None), (2, 2, "new"), (3, 3, None)]
 
 
-def test_copies_are_used_in_place_of_shipping(nodes, db):
+def test_copies_are_used_in_place_of_shipping(nodes, db, monkeypatch):
+    # On a busy machine reads look slow, and `central` would move to a DC with fewer copies to read.
+    monkeypatch.setattr(driver, "Host", lambda *fields: Host(*fields[:-1], read_seconds=0.0))
     vertices = [vertex for (vertex,) in db.query("MATCH (v:Random) RETURN id(v)").rows]
     some = ItemSet()
     some.add(">EDGE", vertices[::2])
@@ -198,7 +201,7 @@ def test_copies_are_used_in_place_of_shipping(nodes, db):
 
     nodes.place([some] * 4)
     for algorithm in ("sssp", "lpa"):
-        for layout in LAYOUTS:
+        for layout in ("auto", "paper", "random"):
             assert_answers(analyze_random(db, algorithm, layout), GRAPH)
     partly = analyze_random(db, "sssp", "central").summary
     nodes.place([EVERYTHING, *[ItemSet()] * 3])
@@ -303,6 +306,13 @@ def test_a_job_ends_at_its_deadline(db, live_meshes):
         db.analyze("hits", **ENDLESS, timeout=0.5)
 
     eventually(lambda: live_meshes() == 0, 20)
+
+
+def test_a_node_that_is_short_of_memory_stops_reading(db, monkeypatch):
+    monkeypatch.setattr(memory, "RESERVE_BYTES", 1 << 60)
+
+    with pytest.raises(geolayer.LimitExceeded, match="short of memory"):
+        db.analyze("wcc")
 
 
 def test_a_job_beyond_the_limit_is_refused(nodes, db, monkeypatch):

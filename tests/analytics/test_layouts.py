@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from geolayer.analysis import LAYOUTS, Job
+from geolayer.errors import LimitExceeded
 from geolayer.layers import LayeredGraph
 from geolayer.topology import load_topology
 from geolayer_node.analytics import boundary_moves
@@ -20,7 +21,16 @@ LAYERS = LayeredGraph.build(TOPOLOGY)
 HOMES = np.repeat(np.arange(4, dtype=np.int8), 1000)
 
 
-def census_of(shared_vertices, shipment_bytes, allowed=None, holders=None, copied_to=(), proposed=HOMES):
+def census_of(
+    shared_vertices,
+    shipment_bytes,
+    allowed=None,
+    holders=None,
+    copied_to=(),
+    proposed=HOMES,
+    spare_bytes=10**9,
+    read_s=0.0,
+):
     """Each home has 1,000 vertices and 10,000 edges; `shared_vertices[a][b]` of them lead from a to b."""
     shared = np.broadcast_to(shared_vertices, (4, 4)) * (1 - np.eye(4, dtype=int))
     links = []
@@ -35,7 +45,7 @@ def census_of(shared_vertices, shipment_bytes, allowed=None, holders=None, copie
         holders=np.uint64(1) << HOMES.astype(np.uint64) if holders is None else holders,
         proposed=proposed,
         links=links,
-        hosts=[Host(name, 2, 0.0) for name in TOPOLOGY.names],
+        hosts=[Host(name, 2, spare_bytes, read_s) for name in TOPOLOGY.names],
     )
 
 
@@ -76,6 +86,22 @@ def test_auto_goes_where_the_copies_are():
     forecast = layout_of("auto", census_of(100, 10**9, copied_to=[BEIJING])).forecast
 
     assert (forecast.sites, forecast.migrated_share) == (["beijing"], 0)
+
+
+@pytest.mark.parametrize(("read_s", "migrated_share"), [(0.001, 0), (1.0, 0.75)])
+def test_auto_reads_copies_unless_shipping_is_faster(read_s, migrated_share):
+    layout = layout_of("auto", census_of(100, 10**5, copied_to=[US_EAST], read_s=read_s))
+
+    assert (layout.forecast.sites, layout.forecast.migrated_share) == (["us-east"], migrated_share)
+    assert layout.reusing == ([] if migrated_share else [(US_EAST, home) for home in (1, 2, 3)])
+
+
+def test_auto_uses_more_sites_when_one_cannot_hold_the_graph():
+    census = census_of(100, 10**5, spare_bytes=1_600_000)  # a home's part takes 768,000
+
+    assert len(layout_of("auto", census).forecast.sites) > 1
+    with pytest.raises(LimitExceeded, match="does not fit the free memory of us-east"):
+        layout_of("central", census)
 
 
 def test_eta_is_each_layers_latency_over_the_top_layers():
