@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geolayer_coordinator.planner.problem import Floats, Masks, Problem, Requests, has
+from geolayer_coordinator.planner.problem import Floats, Masks, Problem, has
 from geolayer_coordinator.planner.settings import DAYS_PER_MONTH, Settings
 
 
@@ -35,29 +35,29 @@ class Costs:
     def put(self) -> Floats:
         return self.problem.topology.price_by_dc("put_usd_per_million")
 
-    def syncing(self, dc: int, writes: Requests | None = None) -> Floats:
+    def syncing(self, dc: int) -> Floats:
         """For each item, the cost of the writes that other DCs would send to a copy in `dc`."""
-        writes = self.problem.writes if writes is None else writes
+        writes = self.problem.writes
         writer = writes.origin[writes.row]
         each = self.put[dc] + self.problem.items.size_bytes[writes.items] * self.send_per_byte[writer, dc]
         spent = writes.count[writes.row] * (writer != dc) * each
         return np.bincount(writes.items, spent, len(self.problem.items)).astype(np.float64, copy=False)
 
-    def storing(self, dc: int) -> Floats:
-        cost: Floats = self.problem.items.size_bytes * self.store_per_byte[dc]
+    def keeping(self, dc: int) -> Floats:
+        """For each item, the cost of storing and updating a copy in `dc`."""
+        cost: Floats = self.problem.items.size_bytes * self.store_per_byte[dc] + self.syncing(dc)
         return cost
 
-    def keeping(self, dc: int) -> Floats:
-        return self.storing(dc) + self.syncing(dc)
-
-    def copying(self, dc: int) -> Floats:
-        """For each item, the one-off cost of bringing it to `dc`: nothing if it is there now."""
-        items, current = self.problem.items, self.problem.current
-        if current is None:
-            return np.zeros(len(items))
-        cost: Floats = self.put[dc] + items.size_bytes * self.send_per_byte[items.home, dc]
-        return cost * ~has(current | self.problem.homes, dc)
-
     def moving(self, holders: Masks) -> float:
-        """The one-off cost of going from the current placement to `holders`."""
-        return sum(float(self.copying(dc) @ has(holders, dc)) for dc in range(self.problem.dcs))
+        """The one-off cost of going from the current placement to `holders`: a PUT and a transfer a copy."""
+        problem, items = self.problem, self.problem.items
+        if problem.current is None:
+            return 0.0
+        new, total = holders & ~(problem.current | problem.homes), 0.0
+        for dc in range(problem.dcs):
+            moved = np.flatnonzero(has(new, dc))
+            total += (
+                len(moved) * self.put[dc]
+                + items.size_bytes[moved] @ self.send_per_byte[items.home[moved], dc]
+            )
+        return float(total)

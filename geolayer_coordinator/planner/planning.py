@@ -37,7 +37,6 @@ ROUTING_BY_STRATEGY: Final[dict[str, RoutingMode]] = {
 }
 _MEET_SLOS: Final = ("auto", "paper", "optimal")
 _FIXED: Final = ("home", "full", "random3")  # they do not depend on the log, so there is no noise to damp
-_PRICE_SHARE: Final = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ def plan(
 
 
 def default_latency_price(replay: Replay) -> float:
-    """A price at which all the latency of `home` is worth about as much as the money at stake.
+    """A price at which all the latency of `home` is worth the money at stake.
 
     That is the bill of `home`, or twice what copying everything everywhere adds, whichever is less.
     """
@@ -113,7 +112,7 @@ def default_latency_price(replay: Replay) -> float:
     home = score_replay(replay, problem.homes)
     keeping = sum(replay.costs.keeping(dc) @ (problem.items.home != dc) for dc in range(problem.dcs))
     waiting_ms = home.mean_ms * home.reads
-    return float(_PRICE_SHARE * min(home.total, 2 * keeping) / waiting_ms) if waiting_ms else 0.0
+    return float(min(home.total, 2 * keeping) / waiting_ms) if waiting_ms else 0.0
 
 
 def _place(
