@@ -34,7 +34,8 @@ class History:
 
 
 class Bank:
-    def __init__(self, target, seed, timeout_s=3.0):
+    def __init__(self, target, seed, timeout_s=3.0, think_s=0.02):
+        self._think_s = think_s
         self.target, self._seed, self._timeout_s = target, seed, timeout_s
         self.accounts = ACCOUNTS_PER_DC * len(target.topology)
         self.history = History()
@@ -103,7 +104,7 @@ class Bank:
         """One user, who roams among the DCs with a bookmark."""
         rng, bookmark, counts, last = random.Random(f"{self._seed}/{number}"), self._opened, [], None
         self.history.counts_by_session.append(counts)
-        while not stop.wait(0.02):
+        while not stop.wait(self._think_s):
             try:
                 with self.target.connect(rng.choice(self.target.topology.names), bookmark=bookmark) as db:
                     try:

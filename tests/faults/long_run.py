@@ -1,6 +1,7 @@
 """`make faults`: many simulated schedules, then many faults on real processes."""
 
 import argparse
+import logging
 import sys
 import tempfile
 import time
@@ -16,7 +17,7 @@ from tests.support.inprocess import eventually
 def run_faults(folder, fault_count, seed, dcs="abcd"):
     """The faults dealt, the clients' history, and the violations by checker."""
     with running_cluster(folder, small_topology(dcs, rtt_ms=30), node_args=["--history-s", "60"]) as cluster:
-        bank, nemesis = Bank(cluster.target, seed), Nemesis(cluster, seed)
+        bank, nemesis = Bank(cluster.target, seed, think_s=0.3), Nemesis(cluster, seed)
         bank.open()
         with bank.busy(sessions=6):
             eventually(lambda: bank.history.own_reads)
@@ -32,6 +33,7 @@ def main():
     cli.add_argument("--faults", type=int, default=200)
     cli.add_argument("--seed", type=int, default=1)
     arguments = cli.parse_args()
+    logging.getLogger("geolayer_node.clock").disabled = True  # the simulation sets clocks back on purpose
     first = arguments.seed * 1_000_000
     print(
         f"{arguments.schedules} schedules: {dict(run_schedules(range(first, first + arguments.schedules)))}"
