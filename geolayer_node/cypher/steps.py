@@ -170,6 +170,13 @@ class Expand(Step, frozen=True):
     ends_only: bool = False  # nothing later can tell how many runs lead to a vertex
 
 
+class Join(Step, frozen=True):
+    """Runs `body` once, on its own, and pairs its rows with those that agree on the vertices `on`."""
+
+    body: list[Any]
+    on: tuple[str, ...]
+
+
 class CountVertices(Step, frozen=True):
     slot: str
     label: str
@@ -186,7 +193,7 @@ WRITES = (Create, Update, Delete, Merge)
 
 
 def bodies(step: Step) -> list[list[Any]]:
-    if isinstance(step, Apply | Merge):
+    if isinstance(step, Apply | Merge | Join):
         return [step.body]
     return step.branches if isinstance(step, Union) else []
 

@@ -32,6 +32,16 @@ def test_the_start_follows_the_statistics():
     assert statement.explain(shop(2, 200))[0] == "Scan (c:Customer)"
 
 
+def test_a_pattern_with_a_better_start_of_its_own_is_joined():
+    graph = shop(2000, 100)
+    text = """
+        MATCH (c:Customer) WITH DISTINCT c
+        MATCH (c)-[:BUYS_AT]->(:Store)<--(:Customer {id: 7}) RETURN count(c)
+    """
+    assert operators(graph, text)[:4] == ["Scan", "Distinct", "Join", "IndexSeek"]
+    assert graph.query(text) == [[19]]
+
+
 def test_a_new_index_changes_the_plan():
     graph, text = shop(5, 200), "MATCH (s:Store) WHERE s.id = $id RETURN s"
     assert operators(graph, text)[0] == "Scan"

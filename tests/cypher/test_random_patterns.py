@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from geolayer.placement import ItemSet
+from geolayer_node.cypher.planning import joins
 from geolayer_node.cypher.running import hints
 from geolayer_node.reading import columnar_graph, columns, item_graph
 from tests.cypher.memory_graph import MemoryGraph
@@ -35,6 +36,8 @@ def test_patterns_in_memory(seed, monkeypatch):
         use_tiny_batches(monkeypatch)
     if seed % 3:
         graph.analyse()
+    if seed % 5 < 2:
+        monkeypatch.setattr(joins, "_DETACHED_GAIN_MIN", 0)  # join whenever it is possible
     for statement in INDEXES if seed % 4 < 2 else ():
         graph.query(statement)
     questions = [random_question(rng, model) for _ in range(60)] + [

@@ -64,11 +64,12 @@ class Estimates:
         lengths = range(fewest, longest + 1)
         return min(ROWS_MAX, sum(first * further ** min(n - 1, 12) if n else 1.0 for n in lengths))
 
-    def share_with(self, labels: Labels, link: Link) -> float:
-        """The share of `link`'s edges whose far end has `labels`."""
-        inward = OPPOSITE[link.direction]
-        ends = {
-            name: self._degree(name, link.types, inward) * self.vertices((name,)) for name in self._degrees
-        }
-        total = max(ends.values(), default=0.0)
-        return max(0.001, ends.get(self.rarest(labels), total) / total) if total else 1.0
+    def share_with(self, far: Labels, near: Labels, link: Link) -> float:
+        """The share of `link`'s edges from `near` vertices that end at `far` ones. It errs upwards."""
+
+        def edges(label: str, direction: Direction) -> float:
+            return self._degree(label, link.types, direction) * self.vertices((label,))
+
+        leaving = edges(self.rarest(near), link.direction)
+        arriving = edges(self.rarest(far), OPPOSITE[link.direction])
+        return max(0.001, min(1.0, arriving / leaving)) if far and leaving else 1.0

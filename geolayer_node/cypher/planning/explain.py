@@ -81,6 +81,8 @@ def _step(step: steps.Step) -> str:
             return f"{title} {_vertex(slot, label)} {key or 'id'} {'IN' if many else '='} {_text(value)}"
         case steps.Expand():
             return _expansion(step)
+        case steps.Join(_, on):
+            return f"Join on {', '.join(map(_name, on))}"
         case steps.CountVertices(_, label):
             return f"CountVertices ({':' * bool(label)}{label})"
         case steps.CountEdges(_, link):

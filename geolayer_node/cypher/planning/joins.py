@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from geolayer.budget import Budget
 from geolayer_node.cypher import steps
+from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.estimates import OPPOSITE, ROWS_MAX, Estimates, Labels
 from geolayer_node.cypher.planning.pushdown import push_into_runs
 from geolayer_node.cypher.semantics.functions import has_subquery, is_volatile
@@ -23,6 +24,8 @@ _SCAN: Final = 3000.0  # it asks every DC
 _LIST: Final = 10.0  # finding one vertex's edges
 _TEST: Final = 2.0
 _SEARCH: Final = 2000.0  # one shortest path between two given vertices
+_ITEMS_IN_LIST: Final = 5
+_DETACHED_GAIN_MIN: Final = 2.0  # it gives up streaming, and rounds that a lookahead would have spared
 _BEAM_WORK: Final = 2000  # the beam's width times the square of the pattern's size
 
 
@@ -33,6 +36,7 @@ class Knowledge:
     rows: float = 1.0
     labels: dict[str, Labels] = field(default_factory=dict)
     distinct: dict[str, float] = field(default_factory=dict)  # vertices in a slot
+    nested: bool = False  # the plan may run once for each row of another
 
 
 class _Condition(NamedTuple):
@@ -55,12 +59,37 @@ class _Partial:
 def plan_match(match: Match, estimates: Estimates, known: Knowledge, budget: Budget) -> list[Step]:
     """Also brings `known` up to date."""
     best = _JoinSearch(match, estimates, known).best(budget)
+    assert best is not None
+    if not known.nested and known.rows > 1:
+        detached = _detached(match, estimates, known, budget)
+        if detached is not None and detached.cost * _DETACHED_GAIN_MIN < best.cost:
+            best.steps = detached.steps
     known.rows, known.distinct = max(1.0, best.rows), best.distinct
     return [*best.steps, steps.Project(match.paths)] if match.paths else best.steps
 
 
+def _detached(match: Match, estimates: Estimates, known: Knowledge, budget: Budget) -> _Partial | None:
+    """A plan that matches the pattern on its own, then joins it to the rows by their shared vertices."""
+    shared = tuple(slot for slot in match.labels if slot not in match.new_vertices)
+    if not shared or any(link.search for link in match.links) or any(map(is_volatile, match.conditions)):
+        return None
+    own = {*match.labels, *(slot for link in match.links for slot in (link.slot, length_slot(link.slot)))}
+    inside = tuple(test for test in match.conditions if free_slots(test) <= own)
+    after = tuple(test for test in match.conditions if not free_slots(test) <= own)
+    alone = replace(match, new_vertices=frozenset(match.labels), conditions=inside)
+    plan = _JoinSearch(alone, estimates, Knowledge(labels=dict(known.labels)), no_start=shared).best(budget)
+    if plan is None or plan.rows > BATCH_ROWS:
+        return None
+    plan.steps = [steps.Join(plan.steps, shared), *([steps.Filter(after)] if after else [])]
+    plan.cost += (plan.rows + known.rows) * _TEST
+    return plan
+
+
 class _JoinSearch:
-    def __init__(self, match: Match, estimates: Estimates, known: Knowledge) -> None:
+    def __init__(
+        self, match: Match, estimates: Estimates, known: Knowledge, no_start: tuple[str, ...] = ()
+    ) -> None:
+        self.no_start = no_start
         self.match = match
         self.estimates = estimates
         self.known = known
@@ -69,7 +98,7 @@ class _JoinSearch:
             known.labels[slot] = tuple(dict.fromkeys((*known.labels.get(slot, ()), *labels)))
         self.labels = known.labels
 
-    def best(self, budget: Budget) -> _Partial:
+    def best(self, budget: Budget) -> _Partial | None:
         start = self._start()
         size = len(start.missing)
         width = max(1, min(24, _BEAM_WORK // max(1, size * size)))
@@ -83,7 +112,7 @@ class _JoinSearch:
                     rival = rivals.get(extended.missing)
                     if rival is None or _promise(extended) < _promise(rival):
                         rivals[extended.missing] = extended
-        return levels[0][frozenset()]
+        return levels[0].get(frozenset())
 
     def _start(self) -> _Partial:
         match = self.match
@@ -111,7 +140,7 @@ class _JoinSearch:
                     if self._can_follow(partial, oriented):
                         yield self._expanded(partial, oriented, backwards=oriented is flipped)
         for slot in self.match.labels:
-            if slot in partial.missing:
+            if slot in partial.missing and slot not in self.no_start:
                 yield from self._starts(partial, slot)
 
     def _can_follow(self, partial: _Partial, link: Link) -> bool:
@@ -134,7 +163,7 @@ class _JoinSearch:
         else:
             rows = partial.rows * fan_out
             cost += rows * _TEST * len(self.match.labels[link.right])
-            rows *= self.estimates.share_with(self.labels[link.right], link) if self.labels[link.right] else 1
+            rows *= self.estimates.share_with(self.labels[link.right], self.labels[link.left], link)
         tests = self.tests[link.slot]
         step = steps.Expand(
             link, into, backwards, None, tuple(tests.edges), tuple(tests.vertices), tuple(tests.paths)
@@ -159,7 +188,7 @@ class _JoinSearch:
         for condition in partial.pending:
             for seek in self._seeks(partial, slot, condition.expression):
                 found = (1.0 if seek.method == "id" else self.estimates.matching(labels, seek.key)) * (
-                    5 if seek.many else 1
+                    _items_in(seek.value) if seek.many else 1
                 )
                 lookups = partial.rows if free_slots(seek.value) else 1.0
                 cost = lookups * _LIST + (_SCAN + count * _TEST if seek.method == "hash" else 0)
@@ -243,11 +272,15 @@ class _JoinSearch:
                         case tree.Property(Variable(slot), key) if slot in self.labels:
                             labels = self.labels[slot]
                             share = self.estimates.matching(labels, key) / self.estimates.vertices(labels)
-                            return min(0.5, share * (5 if operator == "IN" else 1))
+                            return min(0.5, share * (_items_in(operands[1]) if operator == "IN" else 1))
                 return 0.1
             case Operation("<>" | "NOT" | "IS NOT NULL") | tree.Call("#disjoint"):
                 return 0.95
         return 0.5
+
+
+def _items_in(source: Expression) -> int:
+    return len(source.items) if isinstance(source, tree.ListOf) else _ITEMS_IN_LIST
 
 
 def _promise(partial: _Partial) -> float:

@@ -52,7 +52,12 @@ def _update_rows(step: Step, known: Knowledge) -> None:
 
 def _plan_nested(step: Step, estimates: Estimates, known: Knowledge, budget: Budget) -> Step:
     def plan_body(body: list[Step]) -> list[Step]:
-        return _plan(body, estimates, Knowledge(known.rows, dict(known.labels), dict(known.distinct)), budget)
+        return _plan(
+            body,
+            estimates,
+            Knowledge(known.rows, dict(known.labels), dict(known.distinct), nested=True),
+            budget,
+        )
 
     def plan_subquery(part: tree.Expression) -> tree.Expression | None:
         if not isinstance(part, tree.Correlated):
@@ -64,6 +69,8 @@ def _plan_nested(step: Step, estimates: Estimates, known: Knowledge, budget: Bud
         return replace(part, body=[*body[:-1], counting[0]], result=counting[0].slot)
 
     step = steps.map_expressions(step, lambda expression: tree.rewrite(expression, plan_subquery))
+    if isinstance(step, steps.Join):
+        return replace(step, body=[_plan_nested(inner, estimates, known, budget) for inner in step.body])
     if isinstance(step, steps.Union):
         return steps.Union([plan_body(branch) for branch in step.branches])
     return replace(step, body=plan_body(step.body)) if isinstance(step, steps.Apply | steps.Merge) else step

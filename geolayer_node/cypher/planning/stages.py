@@ -101,6 +101,11 @@ class Demand:
                 self.live = self.live - {slot} | {link.left}
             case steps.Expand():
                 return self._read_expansion(step)
+            case steps.Join(body, on):
+                made = defined_slots(body)
+                inner = Demand(self.live & made | set(on), dict(self.needs), self.counts_rows)
+                self.live = self.live - made | set(on)
+                return steps.Join(inner.stages(body), on)
             case steps.Apply() | steps.Union() | steps.Merge():
                 return self._read_nested(step)
             case steps.Create() | steps.Update() | steps.Delete():

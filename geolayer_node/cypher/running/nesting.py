@@ -11,8 +11,9 @@ import numpy as np
 from geolayer.items import Ids
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.stages import ROW
-from geolayer_node.cypher.running.columns import NULLS, Batch, Column, merge_batches
+from geolayer_node.cypher.running.columns import NULLS, Batch, Column, as_vertices, merge_batches
 from geolayer_node.cypher.running.context import Buffer, Evaluator, Operator, Run, coalesced
+from geolayer_node.cypher.running.keys import group_rows, join
 from geolayer_node.cypher.running.loops import column_of_lists, gather_lists
 
 
@@ -115,6 +116,28 @@ def call(plan: NestedPlan, keep: frozenset[str], *, returns: bool, writes: bool)
         return coalesced(results(coalesced(batches, run, float("inf")), run), run, float("inf"))
 
     return eagerly if writes else results
+
+
+def hash_join(body: Operator, on: tuple[str, ...], keep: frozenset[str]) -> Operator:
+    def paired(batch: Batch, found: Batch, run: Run) -> Iterator[Batch]:
+        keys = [
+            np.concatenate([as_vertices(side.columns[slot], side.size).ids for side in (batch, found)])
+            for slot in on
+        ]
+        groups, firsts = group_rows(keys, batch.size + found.size, run.budget)
+        for rows, places in join(groups[: batch.size], groups[batch.size :], len(firsts)):
+            run.budget.check()
+            yield found.take(places, keep).extended(batch.take(rows, keep).columns)
+
+    def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        found = None
+        for batch in batches:
+            if found is None:
+                found = list(coalesced(body([Batch(1, {})], run), run, float("inf")))
+            for part in found:
+                yield from paired(batch, part, run)
+
+    return operator
 
 
 def union(branches: Sequence[Operator], keep: frozenset[str]) -> Operator:

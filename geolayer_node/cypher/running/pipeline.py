@@ -83,6 +83,8 @@ def _operator(stage: Stage) -> Operator:
             return nesting.call(
                 _nested(body, inputs), keep, returns=kind == "join", writes=_write_count(body) > 0
             )
+        case steps.Join(body, on):
+            return nesting.hash_join(compile_plan(body), on, keep)
         case steps.Union(branches):
             return nesting.union([compile_plan(branch) for branch in branches], keep)
         case steps.Create():
