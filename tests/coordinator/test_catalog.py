@@ -62,10 +62,10 @@ def test_a_folder_serves_one_coordinator_of_one_cluster(tmp_path):
 def test_configured_links_last_until_the_file_itself_changes(tmp_path):
     save_plan(tmp_path, Plan(1, topology_toml=small_topology(rtt_ms=70).to_toml()))
     moved = dataclasses.replace(
-        small_topology(), dcs=tuple(replace(dc, address="x:1") for dc in small_topology().dcs)
+        small_topology(), dcs=tuple(replace(dc, address=f"{dc.name}:1") for dc in small_topology().dcs)
     )
     with closing(Catalog(tmp_path, moved)) as catalog:
-        assert (catalog.topology.rtt_ms[0, 1], catalog.topology.dcs[0].address) == (70, "x:1")
+        assert (catalog.topology.rtt_ms[0, 1], catalog.topology.dcs[0].address) == (70, "a:1")
         assert catalog.state.plan.epoch == 1
     with closing(Catalog(tmp_path, small_topology(rtt_ms=90))) as catalog:
         assert (catalog.topology.rtt_ms[0, 1], catalog.state.plan.epoch) == (90, 2)
