@@ -70,10 +70,10 @@ def print_layouts(results: Results) -> None:
         "",
         "speed-up, mean",
         "geometric mean",
-        "without reading",
+        "mean, without reading",
         "bytes saved, in all",
-        "mean",
-        "cases",
+        "mean of the cases",
+        "cases with fewer bytes",
     ]
     pairs = [("auto", rival) for rival in LAYOUTS[1:]] + [
         ("paper", rival) for rival in ("in-place", *LAYOUTS[4:])
