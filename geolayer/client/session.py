@@ -43,8 +43,8 @@ _PAUSE_S_MAX: Final = 0.5
 _CLOCK_SLACK_S: Final = 600
 _OWN_ID: Final = re.compile(r"[^/]+/t([0-9]{10})-[0-9a-f]{24}")
 _LEVELS: Final = {"session": pb.SESSION, "strong": pb.STRONG, "eventual": pb.EVENTUAL}
-# Errs towards "may write", which only makes the client more careful.
-_MAY_WRITE: Final = re.compile(r"create|merge|set|remove|delete|drop", re.IGNORECASE)
+# Also finds these words in strings and comments, which only makes the client more careful.
+_MAY_WRITE: Final = re.compile(r"\b(?:create|merge|set|remove|delete|drop)\b", re.IGNORECASE)
 
 
 class Stubs:

@@ -45,6 +45,11 @@ def test_a_stream_that_fails_halfway_raises_and_does_not_just_end(nodes):
             pass
 
 
+def test_a_read_streams_though_its_names_contain_words_that_write(nodes):
+    text = "UNWIND range(1, 20000) AS asset UNWIND range(1, 20000) AS created_at RETURN asset"
+    assert next(nodes.connect().stream(text)) == [1]
+
+
 def test_a_query_error_keeps_its_kind_and_place(nodes):
     with pytest.raises(geolayer.QueryError) as raised:
         nodes.connect().query("MATCH (u)\nRETURN v")
