@@ -90,16 +90,19 @@ def _write_other(message: pb.Value, value: Value, depth: int) -> None:
             write_value(message, _as_known_type(value), depth)
 
 
-def _as_known_type(value: object) -> Value:
+def _as_known_type(value: Any) -> Value:
+    # numpy turns times in nanoseconds, which pandas often has, into bare integers.
+    if (dtype := str(getattr(value, "dtype", ""))) in ("datetime64[ns]", "timedelta64[ns]"):
+        value = value.astype(dtype.replace("[ns]", "[us]"))
     match value:
         case dt.timedelta():
             return Duration(microseconds=value // dt.timedelta(microseconds=1))
         case str():
             return str.__str__(value)
-        case numbers.Integral():
-            return int(value)
         case _ if hasattr(value, "tolist"):  # numpy's scalars and arrays
             return value.tolist()
+        case numbers.Integral():
+            return int(value)
         case float():
             return float(value)
     raise InvalidInput(

@@ -1,4 +1,5 @@
 import asyncio
+import datetime as dt
 import decimal
 import functools
 import subprocess
@@ -77,6 +78,17 @@ def test_a_bad_argument_is_refused_with_its_cause(nodes, options, words):
     with pytest.raises(geolayer.Error, match=words):
         db.query("RETURN $x", **options)
     assert db.query("RETURN $x", {"x": np.arange(2)}).rows == [[[0, 1]]]
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_numpy_times_arrive_as_times(nodes, unit):
+    times = {
+        "at": np.array(["2024-02-29T12:00"], f"M8[{unit}]"),
+        "span": np.timedelta64(2, "s").astype(f"m8[{unit}]"),
+    }
+    assert nodes.connect().query("RETURN $at, $span", times).rows == [
+        [[dt.datetime(2024, 2, 29, 12)], geolayer.Duration(microseconds=2_000_000)]
+    ]
 
 
 def test_nothing_listening_is_a_clear_error():
