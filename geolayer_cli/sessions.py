@@ -18,14 +18,22 @@ BOOKMARK_FILE: Final = "bookmark"
 def session_at(target: Target, dc: str, bookmark: str | None = None) -> Iterator[geolayer.Client]:
     """A client of exactly that DC. A `bookmark` replaces the folder's."""
     with target.connect(dc, bookmark=bookmark or _saved(target), failover=False) as db:
+        given = db.bookmark
         try:
             yield db
-        finally:
-            if target.folder and db.bookmark > _saved(target):
-                scratch = target.folder / f"{BOOKMARK_FILE}.{os.getpid()}"
-                with suppress(OSError):  # a folder that we may only read still serves queries
-                    scratch.write_text(db.bookmark)
-                    scratch.replace(target.folder / BOOKMARK_FILE)
+        except BaseException:
+            if db.bookmark != given:  # else no node has vouched for it, and it may be what was refused
+                _save(target, db.bookmark)
+            raise
+        _save(target, db.bookmark)
+
+
+def _save(target: Target, bookmark: str) -> None:
+    if target.folder and bookmark > _saved(target):
+        scratch = target.folder / f"{BOOKMARK_FILE}.{os.getpid()}"
+        with suppress(OSError):  # a folder that we may only read still serves queries
+            scratch.write_text(bookmark)
+            scratch.replace(target.folder / BOOKMARK_FILE)
 
 
 def _saved(target: Target) -> str:

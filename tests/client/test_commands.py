@@ -57,6 +57,11 @@ def test_query_explains_bad_input(nodes, arguments, words):
     assert words in failed.stderr and "Traceback" not in failed.stderr
 
 
+def test_a_refused_bookmark_does_not_spoil_later_commands(nodes):
+    assert "future" in run(nodes, "query", "--bookmark", "b1-7000000000000000", "RETURN 1").stderr
+    assert run(nodes, "query", "--csv", "RETURN 1 AS n").stdout == "n\n1\n"
+
+
 def test_a_table_shows_stored_text_as_text(nodes):
     text = "MATCH path = (:User)<-[:PAYS]-() RETURN path, $text AS text"
     shown = run(nodes, "query", "--params", json.dumps({"text": "[red]\x1b[2J:smile:"}), text).stdout
