@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -45,8 +46,13 @@ def query(
         raise click.UsageError("choose one of --csv and --json.")
     parameters = parse_parameters(params)
     with session_at(target, dc or target.topology.names[0], bookmark) as db:
-        result = db.query(sys.stdin.read() if cypher == "-" else cypher, parameters, **options)
+        result = db.query("".join(piped_lines()) if cypher == "-" else cypher, parameters, **options)
     print_result(result, "json" if as_json else "csv" if as_csv else "table")
+
+
+def piped_lines() -> Iterator[str]:
+    """Bytes that cannot be decoded are kept, for the client to refuse in the statement that has them."""
+    return (line.decode(sys.stdin.encoding, "surrogateescape") for line in sys.stdin.buffer)
 
 
 def parse_parameters(text: str) -> dict[str, Any]:

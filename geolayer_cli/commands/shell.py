@@ -18,7 +18,7 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
 from geolayer import Client
 from geolayer.errors import Error, InvalidInput
-from geolayer_cli.commands.query import CONSISTENCY, parse_parameters
+from geolayer_cli.commands.query import CONSISTENCY, parse_parameters, piped_lines
 from geolayer_cli.output import messages
 from geolayer_cli.rendering import FORMATS, print_result
 from geolayer_cli.sessions import session_at
@@ -33,9 +33,11 @@ HELP: Final = """A statement ends with ";" and may span lines. Ctrl-C cancels it
   :help
   :quit"""
 _COMMANDS: Final = re.findall(r":[a-z]+", HELP)
-_COMMENT: Final = r"//[^\n]*|/\*.*?(?:\*/|\Z)"
+_COMMENT: Final = r"//[^\n]*|/\*.*?\*/"
 # A semicolon inside a string, a quoted name or a comment ends nothing. An unclosed one runs to the end.
-_TOKEN: Final = re.compile(rf"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`[^`]*`?|{_COMMENT}|;""", re.DOTALL)
+_TOKEN: Final = re.compile(
+    rf"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`[^`]*`?|{_COMMENT}|/\*.*|;""", re.DOTALL
+)
 _BLANK: Final = re.compile(rf"(?:\s|{_COMMENT})*+", re.DOTALL)
 
 
@@ -50,7 +52,7 @@ def shell(target: Target, dc: str | None, output_format: str) -> None:
         if sys.stdin.isatty():
             _converse(session)
             return
-        for entry in _entries(iter(sys.stdin)):
+        for entry in _entries(piped_lines()):
             if not session.run(entry):
                 return
 
@@ -111,9 +113,7 @@ def split_statements(text: str) -> list[str]:
 
 
 def _is_complete(text: str) -> bool:
-    rest = split_statements(text)[-1]
-    in_comment = rest.rfind("/*") > rest.rfind("*/")
-    return text.lstrip().startswith(":") or (bool(_BLANK.fullmatch(rest)) and not in_comment)
+    return text.lstrip().startswith(":") or bool(_BLANK.fullmatch(split_statements(text)[-1]))
 
 
 def _entries(lines: Iterator[str]) -> Iterator[str]:
@@ -136,13 +136,17 @@ def _converse(session: Shell) -> None:
         prompt_continuation=lambda width, *_: "> ".rjust(width, "."),
     )
     while True:
+        entry = ""
         try:
-            if not session.run(prompt.prompt(f"{session.dc}> ")):
+            entry = prompt.prompt(f"{session.dc}> ")
+            if not session.run(entry):
                 return
         except EOFError:
             return
         except KeyboardInterrupt:
-            messages.print("Cancelled.")
+            messages.print(
+                "Cancelled. If it was a write, it may have been applied." if entry else "Cancelled."
+            )
         except Error as error:
             messages.print(f"error: {error}", style="red")
 

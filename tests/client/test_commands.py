@@ -20,8 +20,9 @@ def run(nodes, command, *arguments, stdin=None):
         [sys.executable, "-m", "geolayer_cli", command, "--dir", nodes.folder, *arguments],
         input=stdin,
         text=True,
+        errors="surrogateescape",
         capture_output=True,
-        env=os.environ | {"COLUMNS": "200"},
+        env=os.environ | {"COLUMNS": "200", "PYTHONIOENCODING": "utf-8:strict"},
     )
 
 
@@ -72,7 +73,7 @@ def test_a_table_shows_stored_text_as_text(nodes):
 def test_the_shell_runs_a_script_across_dcs_and_stops_at_an_error(nodes):
     script = """
         :format csv
-        CREATE (:Line {text: 'a;b'}); // a ; comment
+        CREATE (:Line {text: 'a;b'}); // a ; comment about /*.csv
         :at b
         :params {"n": 0}
         MATCH (l:Line) /* ;
@@ -82,6 +83,20 @@ def test_the_shell_runs_a_script_across_dcs_and_stops_at_an_error(nodes):
     """
     ran = run(nodes, "shell", stdin=script)
     assert (ran.returncode, ran.stdout.split()) == (1, ["text,n,none,list", "a;b,0,,[true]"])
+
+
+@pytest.mark.parametrize(
+    ("command", "script", "words"),
+    [
+        (["shell"], "RETURN 1; /* never closed\nRETURN 2;", "comment"),
+        (["shell"], "RETURN 'caf\udce9';", "encoding"),
+        (["query", "-"], "RETURN 'caf\udce9'", "encoding"),
+    ],
+)
+def test_a_damaged_script_fails_with_its_cause(nodes, command, script, words):
+    failed = run(nodes, *command, stdin=script)
+    assert failed.returncode == 1
+    assert words in failed.stderr and "Traceback" not in failed.stderr
 
 
 def test_the_shell_takes_several_lines_survives_errors_and_remembers(nodes, tmp_path, monkeypatch, capsys):
