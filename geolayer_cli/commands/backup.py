@@ -12,8 +12,9 @@ from geolayer.policy import Policy
 from geolayer_cli.backups import POLICY_FILE, Manifest, check_file, read_manifest, restore_dc, take_backup
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.output import json_option, messages, print_json
+from geolayer_cli.steering import configure
 from geolayer_cli.target import Target, with_target
-from geolayer_coordinator.api import CONFIGURE, ConfigureRequest
+from geolayer_coordinator.api import ConfigureRequest
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -82,8 +83,7 @@ def _restore_cluster(source: Path, manifest: Manifest, cluster: LocalCluster) ->
             restore_dc(source, manifest, dc, cluster.data_folder(dc))
         cluster.start()
         if manifest.policy != Policy():
-            with cluster.target.coordinator() as coordinator:
-                coordinator.call(CONFIGURE, ConfigureRequest(policy=manifest.policy), 120)
+            configure(cluster.target, ConfigureRequest(policy=manifest.policy), timeout_s=120)
     except BaseException:
         cluster.stop()
         shutil.rmtree(cluster.folder, ignore_errors=True)

@@ -9,11 +9,12 @@ from click.testing import CliRunner
 
 import geolayer
 from geolayer import Key, Put, PutEdge
-from geolayer.items import claims_facet, root_of
-from geolayer.policy import Policy, Residency, load_policy
+from geolayer.items import claims_facet, root_of, shard_of
+from geolayer.policy import HomeRule, Policy, Residency, load_policy
 from geolayer_cli.backups import take_backup
 from geolayer_cli.commands.backup import restore
 from geolayer_cli.commands.verify import verify_cluster
+from geolayer_cli.local_cluster import LocalCluster
 from geolayer_node.graph import Record
 from geolayer_node.key_hash import key_hash, owner_of
 from geolayer_node.storage.changes import ListChange, RecordChange
@@ -53,6 +54,20 @@ def test_a_backup_taken_under_load_is_one_instant_of_every_dc(tmp_path):
         assert db.resolve("once")
         db.query("CREATE (:Account {id: -1})")  # under an id that is not in use
         assert db.query("MATCH (a:Account) RETURN count(DISTINCT a)").rows == [[bank.accounts + 1]]
+
+
+def test_a_restored_cluster_follows_its_policy_from_the_first_write(tmp_path):
+    with Nodes(tmp_path / "old", 2) as old:
+        old.place([EVERYTHING] * 2, policy=Policy(home=(HomeRule("Citizen", "b"),)))
+        take_backup(old.target, tmp_path / "backup")
+    cluster = LocalCluster(tmp_path / "new")
+    try:
+        arguments = [str(tmp_path / "backup"), "--dir", str(cluster.folder), "--no-wan"]
+        CliRunner().invoke(restore, arguments, catch_exceptions=False)
+        with cluster.target.connect("a") as db:
+            assert shard_of(db.put(None, {}, labels=["Citizen"])) == 1
+    finally:
+        cluster.stop()
 
 
 def test_a_damaged_backup_or_a_used_folder_is_refused(nodes, tmp_path):
