@@ -127,7 +127,7 @@ NODE_STATE: Final = Method("NodeState", Empty, NodeState, role="read")  # on the
 DRAIN_LOG: Final = Method("DrainLog", Empty, AccessLog)
 INVENTORY: Final = Method("Inventory", InventoryRequest, InventoryPart)  # streams
 FIND_VERTEX: Final = Method("FindVertex", VertexKey, FoundVertices)
-# On the client port: returns once new sessions at that node see the commit with this timestamp.
+# On the client port too: returns once new sessions at that node see the commit with this timestamp.
 AWAIT_VISIBLE: Final = Method("AwaitVisible", Timestamp, Empty, role="read")
 
 

@@ -33,7 +33,7 @@ class QueryError(Error):
 
 
 class ConstraintViolation(Error):
-    """A write would repeat a unique key, leave an edge dangling or break a residency rule."""
+    """A write would repeat a unique key, leave an edge dangling or change something that it has deleted."""
 
 
 class ConditionFailed(Error):

@@ -30,7 +30,6 @@ Item: TypeAlias = tuple[int, str]
 SEQUENCE_BITS: Final = 32
 KIND_BITS: Final = 15
 SHARD_SHIFT: Final = SEQUENCE_BITS + KIND_BITS
-SEQUENCE_MASK: Final = (1 << SEQUENCE_BITS) - 1
 KIND_MASK: Final = (1 << KIND_BITS) - 1
 ROOT_KIND: Final = 0
 
@@ -62,11 +61,6 @@ def shard_of(vertex: int) -> int:
 
 def kind_of(vertex: int) -> int:
     return vertex >> SEQUENCE_BITS & KIND_MASK
-
-
-def opposite(facet: str) -> str:
-    """The facet that holds the other half of the edges in `facet`."""
-    return (IN if facet[0] == OUT else OUT) + facet[1:]
 
 
 def index_facet(label: str, key: str) -> str:

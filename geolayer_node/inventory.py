@@ -72,6 +72,7 @@ def inventory(store: Store, topology: Topology, request: InventoryRequest) -> It
 def _measure(
     store: Store, vertex: int, facet: str, value: bytes, request: InventoryRequest
 ) -> tuple[int, bytes]:
+    """A list's size in bytes, and its first neighbours. A long one is sized from its first chunk."""
     head, size_bytes = lists.decode_head(value), len(value)
     neighbours = head.inline.keys
     if head.directory:

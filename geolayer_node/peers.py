@@ -110,9 +110,8 @@ class Peers(Mapping[int, Remote]):
     ) -> dict[int, Reply]:
         """One WAN round. A DC that breaks off is left out of the result; if `impatient`, a silent one too."""
         started_s = time.monotonic()
-        timeout_s = (
-            max(budget.remaining_s(), 0) + 1
-        )  # the loop below keeps the deadline, and says whom it awaited
+        # With a second to spare: the loop below keeps the deadline, and says whom it awaited.
+        timeout_s = max(budget.remaining_s(), 0) + 1
         pending = {
             self[shard].start(method, request, timeout_s): shard for shard, request in requests.items()
         }

@@ -11,7 +11,7 @@ from geolayer_node.storage.records import LATEST_TS
 class Snapshot:
     ts: int  # versions are read as of this time
     copies_from_ts: int  # a copy serves once its home's watermark is here; LATEST_TS: only homes serve
-    awaits_commits: bool = True
+    awaits_commits: bool = True  # those prepared by `ts` that change what it reads
     is_validated: bool = False  # the versions read are noted, for homes to check at commit
     earliest_ts: int = LATEST_TS  # how far back it may move to read the copies of a DC that is down
 

@@ -13,6 +13,7 @@ from geolayer.placement import ItemSet
 from geolayer_node.replication.messages import Follow, Update
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.changes import Change, Commit, RecordChange
+from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.listing import list_items
 from geolayer_node.storage.log import Log
 from geolayer_node.storage.store import Store
@@ -22,7 +23,6 @@ COPY_BYTES_MAX: Final = 64 << 20  # an item travels in one message, so a larger 
 _ITEMS_PER_UPDATE: Final = 32_768
 _ITEMS_PER_READ: Final = 512
 
-Pair = tuple[bytes, bytes]
 # Whether the follower may store a vertex with these labels. None if it may store everything.
 Residency = Callable[[Collection[str]], bool] | None
 

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
+Pair = tuple[bytes, bytes]  # a key and its value
+
 
 class Disk(Protocol):
     def get(self, key: bytes) -> bytes | None: ...
 
     def get_many(self, keys: list[bytes]) -> list[bytes | None]: ...
 
-    def scan(self, start: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
+    def scan(self, start: bytes, end: bytes) -> Iterator[Pair]:
         """The pairs with start <= key < end, in order."""
 
     def scan_keys(self, start: bytes, end: bytes) -> Iterator[bytes]: ...

@@ -25,7 +25,7 @@ def collect(store: Store, horizon_ts: int) -> None:
             batch.put(keys.meta("horizon_ts"), pack(store.horizon_ts))
             for key, reminder in due:
                 batch.delete(key)
-                vertex, facet = keys.item_of_head(key[8:])
+                vertex, facet = keys.item_of_garbage(key)
                 if reminder == VERTEX_DELETED:
                     delete_vertex(batch, vertex)
                 elif facet == RECORD:

@@ -47,6 +47,10 @@ def item_of_head(key: bytes) -> Item:
     return int.from_bytes(key[1:9]), key[9:].decode()
 
 
+def item_of_garbage(key: bytes) -> Item:
+    return int.from_bytes(key[9:17]), key[17:].decode()
+
+
 def chunk(vertex: int, facet: str, chunk_number: int) -> bytes:
     return CHUNK + vertex.to_bytes(8) + facet.encode() + b"\0" + chunk_number.to_bytes(4)
 

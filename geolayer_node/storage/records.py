@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Final, NamedTuple
 
+from geolayer.items import RECORD
 from geolayer.packing import pack, packable, unpack
 from geolayer.values import Properties
 from geolayer_node.graph import Record
@@ -72,10 +73,10 @@ def read_older(disk: Disk, vertex: int, ts: int) -> Version:
 
 def write_version(batch: Batch, vertex: int, ts: int, payload: bytes) -> None:
     """Does nothing if the record already has this version or a later one."""
-    key = keys.head(vertex, "")
+    key = keys.head(vertex, RECORD)
     if (previous := batch.get(key)) is not None:
         if version_ts(previous) >= ts:
             return
         batch.put(keys.history(vertex, version_ts(previous)), previous)
-        batch.put(keys.garbage(ts, vertex, ""), keys.number(version_ts(previous)))
+        batch.put(keys.garbage(ts, vertex, RECORD), keys.number(version_ts(previous)))
     batch.put(key, encode_version(ts, payload))

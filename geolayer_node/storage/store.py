@@ -26,6 +26,7 @@ T = TypeVar("T")
 FORMAT_VERSION: Final = 1
 CACHE_BYTES: Final = 128 << 20
 _KEYS_PER_LOCK: Final = 2048  # so that a large read lets writers in
+_DROPS_MAX: Final = 1024  # a write that changes more items empties the caches instead
 
 
 class Identity(msgspec.Struct, frozen=True):
@@ -110,10 +111,8 @@ class Store:
     def write(self, batch: Batch) -> None:
         with self.lock:
             self.disk.write(batch)
-            changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _KEYS_PER_LOCK))
-            if len(changed) > _KEYS_PER_LOCK // 2 or any(
-                start[:1] == keys.HEAD for start, _ in batch.deleted_ranges
-            ):
+            changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _DROPS_MAX + 1))
+            if len(changed) > _DROPS_MAX or any(start[:1] == keys.HEAD for start, _ in batch.deleted_ranges):
                 self.forget_cached()
                 return
             for key in changed:

@@ -135,11 +135,8 @@ class Transaction(ItemGraph):
             packed = pack(packable([values[position] for position in own.tolist()]))
             self._assignments.append((shard, Assignment(key, vertices[own], packed)))
 
-    def system_record(self, vertex: int) -> Record | None:
-        """The record of a pseudo-vertex of the root's kind, which no query can reach."""
-        return self._record(vertex)
-
     def put_system_record(self, vertex: int, record: Record) -> None:
+        """Write the record of a pseudo-vertex of the root's kind, which no query can reach."""
         self._record(vertex)  # so that it is validated
         self._overlay.written[vertex] = record
 

@@ -14,6 +14,7 @@ from geolayer.server import Call
 from geolayer_node.graph import Record
 from geolayer_node.schema import schema_vertex
 from geolayer_node.storage import keys
+from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.ids import COUNTER_PREFIX
 from geolayer_node.storage.lists import encode_list
 from geolayer_node.storage.records import BEGINNING_TS, encode_version, pack_record
@@ -27,7 +28,6 @@ from geolayer_node.upkeep.walk import Stretch, walk_home
 if TYPE_CHECKING:
     from geolayer_node.node import Node
 
-Pair = tuple[bytes, bytes]
 PART_BYTES: Final = 2 << 20
 
 

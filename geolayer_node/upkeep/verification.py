@@ -117,8 +117,8 @@ def _compare_copies(node: Node, home: int, ts: int, budget: Budget) -> Iterator[
         node.peers.check_still_hopeful([home], since_s, budget)
         node.streams.await_watermarks([home], ts, 0.2, budget)
     view, remote = node.local_view(ts, budget), node.peers[home]
-    heads = node.disk.scan(*keys.vertex_range(keys.HEAD, root_of(home), root_of(home + 1)))
-    while some := [keys.item_of_head(key) for key, _ in islice(heads, _COPIES_AT_ONCE)]:
+    heads = node.disk.scan_keys(*keys.vertex_range(keys.HEAD, root_of(home), root_of(home + 1)))
+    while some := [keys.item_of_head(key) for key in islice(heads, _COPIES_AT_ONCE)]:
         items = _Items(ts, defaultdict(list))
         for vertex, facet in some:
             items.vertices_by_facet[facet].append(vertex)
