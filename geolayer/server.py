@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -176,10 +177,7 @@ class Server:
             )
             return self._server.add_secure_port(address, tls)
         except (OSError, RuntimeError) as error:
-            cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-            raise InvalidInput(
-                f"cannot listen on {address}: {cause}. Free the port or choose another."
-            ) from None
+            raise cannot_listen(address, error) from None
 
     def _begin(self, context: grpc.ServicerContext, role: Role) -> Call:
         def authorize(needed: Role) -> None:
@@ -195,6 +193,12 @@ class Server:
         if not context.add_callback(lambda: setattr(budget, "cancelled", True)):
             budget.cancelled = True
         return Call(budget, authorize)
+
+
+def cannot_listen(address: str, error: Exception) -> InvalidInput:
+    number = getattr(error, "errno", None) or 0  # a name that does not resolve has a negative one
+    cause = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or error
+    return InvalidInput(f"cannot listen on {address}: {cause}. Free the port or choose another.")
 
 
 def _abort(context: grpc.ServicerContext, error: Exception) -> NoReturn:

@@ -7,15 +7,14 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from http import HTTPStatus
 from typing import Final, cast
 
-from geolayer.errors import InvalidInput
 from geolayer.security import split_address
+from geolayer.server import cannot_listen
 from geolayer.topology import Topology
 from geolayer_wan.links import Links
 from geolayer_wan.resolver import Resolver
@@ -49,10 +48,7 @@ class Relay:
             try:
                 server = await loop.create_server(partial(_Caller, self, dc), *split_address(address))
             except OSError as error:
-                cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-                raise InvalidInput(
-                    f"cannot listen on {address}: {cause}. Free the port or choose another."
-                ) from None
+                raise cannot_listen(address, error) from None
             self._servers.append(server)
 
     def set_links(self, links: Links) -> None:

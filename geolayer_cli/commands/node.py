@@ -12,9 +12,9 @@ from typing import Any, Final
 import click
 from prometheus_client import start_http_server
 
-from geolayer.errors import InvalidInput
 from geolayer.logs import configure_logging
 from geolayer.security import Security, split_address
+from geolayer.server import cannot_listen
 from geolayer.topology import load_topology
 from geolayer_node.node import Node
 from geolayer_node.settings import Settings
@@ -103,9 +103,7 @@ def _serve_metrics(running: Node, address: str) -> None:
     try:
         start_http_server(port, host, running.metrics.registry)
     except OSError as error:
-        raise InvalidInput(
-            f"cannot listen on {address}: {error.strerror}. Free the port or choose another."
-        ) from None
+        raise cannot_listen(address, error) from None
 
 
 def _tune_interpreter() -> None:
