@@ -49,8 +49,10 @@ class Policy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def home_for(self, labels: Collection[str], properties: Properties) -> str:
         """The DC that the first matching rule names, or "" to home the vertex where it is created."""
         for rule in self.home:
+            value = properties.get(rule.property)
+            text = None if value is None else str(value).lower() if isinstance(value, bool) else str(value)
             if rule.label in labels and (
-                dc := rule.dc_by_value.get(str(properties.get(rule.property)), rule.dc)
+                dc := rule.dc if text is None else rule.dc_by_value.get(text, rule.dc)
             ):
                 return dc
         return ""

@@ -17,7 +17,7 @@ from geolayer_node.storage.changes import Change
 
 LOG_IDS_MAX: Final = 2_000_000  # 16 MB
 _IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
-_DEDUPLICATE_FROM_IDS: Final = 20_000  # shorter accesses wait until they are collected
+LARGE_READ_IDS: Final = 50_000  # larger reads are sampled by size, so that logging costs little of any read
 
 
 class AccessLog:
@@ -38,8 +38,10 @@ class AccessLog:
     def note_read(
         self, touched: list[Touched], weight: float, slo_ms: float, elapsed_ms: float, rounds: int
     ) -> None:
-        if _size(touched) > _DEDUPLICATE_FROM_IDS:
-            touched = _first_touches(touched)
+        if (size := _size(touched)) > LARGE_READ_IDS:
+            if random.random() * size > LARGE_READ_IDS:
+                return
+            touched, weight = _first_touches(touched), weight * size / LARGE_READ_IDS
         self._add(Access("read", touched, weight, slo_ms, elapsed_ms, rounds, time.time()))
 
     def note_write(self, changes: list[Change]) -> None:
@@ -80,12 +82,13 @@ def _first_touches(touched: list[Touched]) -> list[Touched]:
     for step, facet, vertices in map(msgspec.structs.astuple, touched):
         if facet[:1] == CLAIMS:
             continue
-        new = np.unique(vertices)
+        new = np.sort(vertices)  # np.unique is many times slower
+        new = new[np.diff(new, prepend=-1) != 0]
         if facet == RECORD:
             new = new[new >> SEQUENCE_BITS & KIND_MASK != 0]
-        if facet in seen:
-            new = new[~np.isin(new, seen[facet], assume_unique=True)]
+        if (before := seen.get(facet)) is not None:
+            new = new[before[before.searchsorted(new).clip(max=len(before) - 1)] != new]
         if len(new):
-            seen[facet] = np.concatenate([seen[facet], new]) if facet in seen else new
+            seen[facet] = new if before is None else np.sort(np.concatenate([before, new]))
             firsts.append(Touched(step, facet, new))
     return firsts

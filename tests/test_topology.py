@@ -1,7 +1,7 @@
 import pytest
 
 from geolayer import InvalidInput
-from geolayer.policy import load_policy
+from geolayer.policy import HomeRule, Policy, load_policy
 from geolayer.topology import built_in_names, load_topology, parse_topology
 
 TWO_DCS = """
@@ -76,3 +76,9 @@ def test_a_faulty_policy_is_refused(tmp_path, text, words):
     (path := tmp_path / "policy.toml").write_text(text)
     with pytest.raises(InvalidInput, match=words):
         load_policy(path, parse_topology(TWO_DCS))
+
+
+@pytest.mark.parametrize(("value", "home"), [(None, "a"), ("None", "b"), (True, "b"), (7, "b"), (8, "a")])
+def test_a_home_rule_matches_values_as_toml_writes_them(value, home):
+    policy = Policy(home=(HomeRule("X", "a", "p", dict.fromkeys(["None", "true", "7"], "b")),))
+    assert policy.home_for(["X"], {"p": value}) == home

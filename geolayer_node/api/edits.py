@@ -8,7 +8,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.errors import ConditionFailed, InvalidInput
+from geolayer.errors import ConditionFailed, InvalidInput, LimitExceeded
 from geolayer.items import OUT
 from geolayer.proto import graph_pb2 as pb
 from geolayer.values import Edge, Path, Properties, Value, Vertex
@@ -60,7 +60,7 @@ def apply(graph: WritableGraph, request: pb.PutRequest) -> pb.WriteReply:
 
 def check_count(references: int) -> None:
     if references > OPERATIONS_MAX:
-        raise InvalidInput(
+        raise LimitExceeded(
             f"one call may name {OPERATIONS_MAX:,} vertices, and this names {references:,}. Split it."
         )
 

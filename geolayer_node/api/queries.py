@@ -28,7 +28,7 @@ ROW_BYTES_MAX: Final = 64 << 20
 class Query:
     def __init__(self, node: Node, message: pb.QueryRequest, call: Call) -> None:
         if not 0 < len(message.statements) <= STATEMENTS_MAX:
-            raise InvalidInput(
+            raise (LimitExceeded if message.statements else InvalidInput)(
                 f"a query has from 1 to {STATEMENTS_MAX} statements; this has {len(message.statements)}."
             )
         self._message = message

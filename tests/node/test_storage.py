@@ -6,7 +6,7 @@ import pytest
 from geolayer import StorageError
 from geolayer.control import Touched
 from geolayer.items import kind_of_label, vertex_id
-from geolayer_node.access_log import AccessLog
+from geolayer_node.access_log import LARGE_READ_IDS, AccessLog
 from geolayer_node.key_hash import key_hash
 from geolayer_node.storage import garbage, keys, lists
 from geolayer_node.storage.changes import ListChange
@@ -134,3 +134,14 @@ def test_a_large_change_locks_the_keys_that_it_does_not_name(count, collides):
     bulk, probing = claiming(np.arange(count)), Footprint.of(Proposal(probes=[ProbeRead(0, "!A", 10**9, [])]))
     assert bulk.collides_with(claiming(np.array([0])))
     assert bulk.collides_with(claiming(np.array([10**9]))) == bulk.collides_with(probing) == collides
+
+
+def test_large_reads_are_sampled_without_bias_and_name_each_item_once():
+    random.seed(1)
+    log, ids = AccessLog(ids_max=10**8), vertex_id(0, 1, 0) + np.arange(LARGE_READ_IDS) % 1000
+    for _ in range(400):
+        log.note_read([Touched(0, "", ids[:10]), Touched(1, "", ids), Touched(2, "", ids[::-1])], 1, 0, 1, 0)
+    accesses = log.drain()
+    assert len(accesses) < 250
+    assert sum(access.weight for access in accesses) == pytest.approx(400, rel=0.15)
+    assert [(each.step, len(each.vertices)) for each in accesses[0].touched] == [(0, 10), (1, 990)]
