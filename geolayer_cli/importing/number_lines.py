@@ -52,8 +52,8 @@ class NumberLines:
         if (plain := plain_numbers(words, cell_type)) is not None:
             return np.array(plain.to_numpy())
         values, unread = convert(words, cell_type)
-        if kind == "float":  # 1,234 may have either mark, and these formats know only the point
-            unread |= mask_of(pc.match_substring(words, ","))
+        # A comma might mark decimals or thousands, or part two neighbours, as in 200,300.
+        unread |= mask_of(pc.match_substring(words, ","))
         self._reject_words(np.flatnonzero(unread) if positions is None else positions[unread], kind, findings)
         return np.array([0 if value is None else value for value in values], np.dtype(kind + "64"))
 
@@ -95,18 +95,18 @@ def number_lines(path: Path, options: TextOptions, findings: Findings) -> Iterat
 
 
 def _without_title(block: str, path: Path, findings: Findings) -> tuple[int, str, str]:
-    """The number of lines above the first that starts with a digit, the rest, and that line's separator."""
+    """The number of lines above the first with a number, the rest, and that line's separator."""
     start = skipped = 0
     while start < len(block):
         end = block.find("\n", start) + 1 or len(block)
         line = block[start:end].strip()
-        if any(word.strip('"+-,;|').isdigit() for word in line.split()) and not line.startswith(
-            COMMENT_MARKS
-        ):
-            break
-        if line.lstrip('"+-')[:1].isdigit():
-            break
         if line and not line.startswith(COMMENT_MARKS):
+            if _holds_a_number(line):
+                break
             findings.note(f"{path}: the text above the first number was left out.")
         start, skipped = end, skipped + 1
     return skipped, block[start:], separator_of(block[start:end]) if start < len(block) else ""
+
+
+def _holds_a_number(line: str) -> bool:
+    return line.lstrip('"+-')[:1].isdigit() or any(word.strip('"+-,;|').isdigit() for word in line.split())

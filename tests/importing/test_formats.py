@@ -210,6 +210,12 @@ def test_bad_lines_of_an_edge_list_are_counted_once(tmp_path):
     assert graph.findings.skipped_by_cause == {"wrong number of cells": 1, "bad cell": 2}
 
 
+@pytest.mark.parametrize("format", [None, "adjacency"])
+def test_neighbours_parted_by_commas_are_not_read_as_one_id(tmp_path, format):
+    with pytest.raises(InvalidInput, match="line 2, column 2: '100,300' is not a whole number"):
+        read(write(tmp_path, g_txt="100\t200\n200\t100,300\n"), format=format)
+
+
 @pytest.mark.parametrize("named", [["g"], ["g.e"], ["g.v", "g.e"], ["."]])
 def test_graphalytics_keeps_isolated_vertices(tmp_path, named):
     write(tmp_path, g_v="1\n2\n9", g_e="1 2 0.5\n", g_properties="graph.g.directed = false\n")
