@@ -79,6 +79,7 @@ class Layout:
         if column is None and (column := self._own_id_column()) is None:
             raise InvalidInput(f"{self.table.path}: which column holds the ids? {USE_A_MAPPING}")
         heading = self.headings[column] = replace(self.headings[column], role="id")
+        self._refuse_unused(self._columns("type") + self._columns("from") + self._columns("to"), "vertices")
         label_column, label = self._column("label"), entry.label
         if label is None and label_column is None:
             label = heading.space or (DEFAULT_LABEL if _is_generic(self.stem, _VERTEX_WORDS) else self.stem)
@@ -114,7 +115,9 @@ class Layout:
         for column in self._columns("id"):  # an edge's own id is kept only if the header names it
             heading = self.headings[column]
             self.headings[column] = replace(heading, role="property" if heading.name else "ignored")
-        type_column = next(iter(self._columns("type") + self._columns("label")), None)
+        type_columns = self._columns("type") + self._columns("label")
+        self._refuse_unused(type_columns[1:] + self._columns("home"), "edges")
+        type_column = next(iter(type_columns), None)
         edge_type = entry.type
         if not edge_type and type_column is None:
             edge_type = DEFAULT_EDGE_TYPE if _is_generic(verb, _EDGE_WORDS) else upper_snake(verb)
@@ -195,6 +198,14 @@ class Layout:
         if len(columns) > 1:
             raise InvalidInput(f"{self._place(columns[1])}: a table has one {role} column. Merge the two.")
         return columns[0] if columns else None
+
+    def _refuse_unused(self, columns: list[int], holding: str) -> None:
+        """A name such as rdf:type reads as a special column, whose cells would otherwise be lost."""
+        if columns:
+            raise InvalidInput(
+                f"{self._place(columns[0])}: this table of {holding} has no use for this special column. "
+                "End its name with :string to keep it as a property, or with :IGNORE to leave it out."
+            )
 
     def _place(self, column: int) -> str:
         return cell_place(self.table, self.table.header_line, column)

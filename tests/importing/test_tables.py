@@ -140,6 +140,11 @@ def test_another_column_settles_the_decimal_mark(tmp_path):
         read(write(tmp_path, t_csv="id;a\n1;1.234\n"))
 
 
+def test_a_type_after_a_special_name_makes_it_a_property(tmp_path):
+    graph = read(write(tmp_path, t_csv="id,rdf:type:string,dc:type:IGNORE\n1,a,b\n"))
+    assert graph.vertices == [(("t",), {"id": 1, "rdf:type": "a"})]
+
+
 def test_spellings_of_no_value_can_be_named(tmp_path):
     assert values_of(tmp_path, "x", "1.5", "n/a", text=TextOptions(nulls=("n/a",))) == [1.5, None]
 
@@ -163,6 +168,9 @@ def test_other_code_pages_are_not_guessed(tmp_path, name, encoding):
         (b"id,x\n1,a,b\n", "line 2: the header has 2 cells and this row 3"),
         (b"id,x,\n1,a,b\n", "line 2, column 3: 'b' is in a column with no name"),
         (b"id,x,x\n1,a,b\n", "column 3 .*an earlier column has this name"),
+        (b"id,rdf:type\n1,a\n", "line 1, column 2 .*vertices has no use for"),
+        (b":START_ID,:END_ID,:TYPE,rdfs:label\n1,2,A,b\n", "line 1, column 4 .*edges has no use for"),
+        (b"~from,~to,~home\n1,2,london\n", "line 1, column 3 .*edges has no use for"),
         (b":ID,x:nmber\n1,2\n", "line 1, column 2 .*there is no type 'nmber'"),
         (b"id,x\n1,2\nTotal,2\n", "line 3, column 1 .*'Total'"),
         ("id,x\n1,é\n".encode() + b"2,\xe9\n", "line 3: byte 0xe9"),
