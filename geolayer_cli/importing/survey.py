@@ -22,7 +22,8 @@ from geolayer_cli.importing.tables import Rows, mask_of
 STRAY_SHARE_MAX: Final = 0.1
 _INTEGER: Final = "0|-?[1-9][0-9]{0,18}"
 _WITH_POINT: Final = r"(0|-?[1-9][0-9]{0,14})\.0"  # as pandas saves integers from a column with gaps
-_CODE: Final = r"\+[0-9]+|-?0[0-9]+|-?[0-9]{16,}"  # a float would lose a sign, a zero or a digit
+# A float would lose a sign, a zero or a digit.
+_CODE: Final = "[+][0-9]+|-?0[0-9]+|-?[0-9]{16,}|-?[0-9]{1,3}([,.'\u00a0\u202f][0-9]{3}){5,}"
 _PLACEHOLDER: Final = r"n/?a|null|none|nil|\\n|-+|\?|#[a-z/0-9]+[!?]?"
 _SUM: Final = "(grand |sub)?totals?:?|sum:?"
 _SLASHED: Final = r"^(?P<first>[0-9]{1,2})[-/](?P<second>[0-9]{1,2})[-/][0-9]{4}"

@@ -107,11 +107,10 @@ def _settle_columns(
 ) -> None:
     table, surveys = graph_table.table, {}
     for column, wanted in graph_table.properties.items():
-        if isinstance(table, ParquetTable) and (
-            not wanted.cell_type or pa.types.is_nested(table.types[column])
-        ):
+        stored_as = table.types[column] if isinstance(table, ParquetTable) else None
+        if stored_as is not None and (not wanted.cell_type or pa.types.is_nested(stored_as)):
             wanted.cell_type = CellType("native")
-        else:
+        elif stored_as is None or pa.types.is_string(stored_as):  # only text is spelled by a locale
             surveys[column] = ColumnSurvey(wanted.cell_type, partial(cell_place, table, column=column))
 
     def batches() -> Iterator[Rows]:

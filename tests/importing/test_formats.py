@@ -14,6 +14,7 @@ from geolayer.bulk.from_networkx import networkx_source
 from geolayer.errors import InvalidInput, LimitExceeded
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.importing.formats import read_graph
+from geolayer_cli.importing.survey import Locale
 from tests.importing.reading import GLOBAL8, drain, read, write
 
 
@@ -138,6 +139,13 @@ def test_parquet_keeps_its_types(tmp_path):
     assert graph.edges == [(1, "E", 2, {"sum": "1.10"})]
     with pytest.raises(InvalidInput, match="as Parquet"):
         read(write(tmp_path, cut_parquet=(tmp_path / "e.parquet").read_bytes()[:50]))
+
+
+def test_the_decimal_mark_of_text_does_not_apply_to_parquets_numbers(tmp_path):
+    columns = {"id": [1], "sum": [decimal.Decimal("1.500")], "text": ["1.500"]}
+    parquet.write_table(pa.table(columns), tmp_path / "t.parquet")
+    graph = read([tmp_path], types={"sum": "float", "text": "float"}, locale=Locale(decimal=","))
+    assert (graph.column("sum"), graph.column("text")) == ([1.5], [1500.0])
 
 
 def test_graphml_as_networkx_writes_it(tmp_path):
@@ -285,7 +293,7 @@ def test_networkx_attributes():
     original = nx.MultiGraph()
     original.add_node((0, 1), labels=["Cell", "Start"], size=np.float32(0.5), gone=None, shape=np.arange(2))
     original.add_edge((0, 1), "b", type="NEXT", at=np.datetime64("2024-01-31T00:00:00.000001000"))
-    original.add_edge((0, 1), "b")
+    original.add_edge((0, 1), "b", seen=np.array(["2024-01-31"], "datetime64[ns]"))
     graph = drain(networkx_source(original, "Node", "LINK"))
     assert graph.vertices == [
         (("Cell", "Start"), {"id": [0, 1], "size": 0.5, "shape": [0, 1]}),
@@ -293,7 +301,7 @@ def test_networkx_attributes():
     ]
     assert graph.edges == [
         ([0, 1], "NEXT", "b", {"at": dt.datetime(2024, 1, 31, 0, 0, 0, 1)}),
-        ([0, 1], "LINK", "b", {}),
+        ([0, 1], "LINK", "b", {"seen": [dt.datetime(2024, 1, 31)]}),
     ]
     original.add_node("c", extra={"a": 1})
     with pytest.raises(InvalidInput, match=r"node 'c': its attribute 'extra' .* not a dict"):
