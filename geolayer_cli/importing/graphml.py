@@ -62,6 +62,7 @@ class _Parser:
         self.has_undirected_edges = False
         self._open: list[Any] = []  # for each open tag: its element or key, the place of its data, or None
         self._text: list[str] = []
+        self._in_data = False  # then the text inside nested tags belongs to the value
         self._expat = expat.ParserCreate(namespace_separator=" ")
         self._expat.buffer_text = True
         self._expat.StartElementHandler = self._start
@@ -103,7 +104,9 @@ class _Parser:
             opened = declared, line, self._expat.CurrentColumnNumber + 1
         self.has_undirected_edges |= attributes.get("edgedefault") == "undirected"
         self._open.append(opened)
-        self._text.clear()
+        if not self._in_data:
+            self._text.clear()
+        self._in_data |= isinstance(opened, tuple)
 
     def _key(self, attributes: dict[str, str]) -> _Key:
         kind = attributes.get("attr.type", "string")
@@ -121,9 +124,11 @@ class _Parser:
             self.finished.append(closed)
         elif isinstance(closed, tuple):
             self._open[-1].data.append((closed[0], "".join(self._text), *closed[1:]))
+            self._in_data = False
         elif name.rpartition(" ")[2] == "default" and isinstance(self._open[-1], _Key):
             self._open[-1].default = "".join(self._text)
-        self._text.clear()
+        if not self._in_data:
+            self._text.clear()
 
 
 def _elements(path: Path, tag: str, options: TextOptions, findings: Findings) -> Iterator[_Element]:
@@ -151,13 +156,14 @@ def _elements(path: Path, tag: str, options: TextOptions, findings: Findings) ->
 
 def _properties(path: Path, element: _Element, findings: Findings) -> Properties | None:
     """None if the element was reported."""
-    properties = {}
+    properties: Properties = {}
     for name in ("id",) if element.tag == "node" else ("source", "target"):
         if not element.attributes.get(name):
             findings.bad_row("no id", f"{place(path, element.line)}: the <{element.tag}> has no {name}.")
             return None
     for key, text, line, column in element.data:
         if not key.name or not text.strip():
+            properties.pop(key.name, None)  # an empty value still overrides its key's default
             continue
         try:
             is_text = key.cell_type.kind == "string"

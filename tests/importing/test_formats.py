@@ -163,6 +163,13 @@ def test_graphml_as_networkx_writes_it(tmp_path):
     assert graph.edges == [("007", "EDGE", "7", {"weight": 0.5}), ("007", "EDGE", "7", {})]
 
 
+def test_graphml_values_with_tags_inside_or_nothing(tmp_path):
+    text = """<graphml><key id="a"><default>usual</default></key><graph>
+        <node id="1"><data key="a">x <b>y</b> z</data></node>
+        <node id="2"><data key="a"/></node><node id="3"/></graph></graphml>"""
+    assert read(write(tmp_path, g_graphml=text)).column("a") == ["x y z", None, "usual"]
+
+
 def test_graphml_with_labels_edges_first_and_a_declared_encoding(tmp_path):
     text = """<?xml version="1.0" encoding="windows-1251"?><graphml><graph>
         <edge source="1" target="2" label="KNOWS"/>
