@@ -51,7 +51,10 @@ class Intake:
         advance: Callable[[int], None],
     ) -> None:
         names_by_space: dict[str, list[tuple[Names, int]]] = defaultdict(list)
-        columns: list[tuple[NDArray[Any], ...]] = [tuple(np.empty(0, kind) for kind in "ibIq")]
+        # Each batch's label codes, homes, hashes and sizes, after an empty one for a load with no vertices.
+        columns: list[tuple[NDArray[Any], ...]] = [
+            tuple(np.empty(0, kind) for kind in (np.int32, np.int8, np.uint32, np.int64))
+        ]
         for batch in filter(lambda batch: len(batch.names), batches):
             names_by_space[batch.space].append((batch.names, self.vertex_count))
             self._origins.append((self.vertex_count, batch.origin))

@@ -72,7 +72,6 @@ class Parts:
         self._intake.close()
 
     def build(self, number: int, load_id: str) -> Part:
-        """Several threads may build parts at once."""
         positions = self._order[self._starts[number] : self._starts[number + 1]]
         vertices = self._ids[positions]
         [records] = self._vertex_rows.batches(number, whole=True)
@@ -123,8 +122,8 @@ class Parts:
             sources, targets = np.append(sources, targets), np.append(targets, sources)
             types, properties = np.tile(types, 2), pa.concat_arrays([properties, properties])
         edges = np.arange(first_edge, first_edge + len(sources))
+        codes = {facet: code for code, facet in enumerate(self._facets)}
         for mark, near, far in (OUT, sources, targets), (IN, targets, sources):
-            codes = {facet: code for code, facet in enumerate(self._facets)}
             facets = np.array([codes[mark + name] for name in self._intake.edge_types], np.int32)[types]
             halves = pa.record_batch(
                 [self._ids[near], facets, self._ids[far], edges, properties], schema=_HALF_SCHEMA

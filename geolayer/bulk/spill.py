@@ -52,7 +52,7 @@ class Spill:
             self.add(rows.slice(start, end - start), int(ordered[start]))
 
     def batches(self, bucket: int = 0, whole: bool = False) -> Iterator[pa.RecordBatch]:
-        """The bucket's rows, in batches of a few MiB or else `whole`. Several threads may read at once."""
+        """The bucket's rows, in batches of a few MiB or else `whole`."""
         spans = self._spans.get(bucket, array("q"))
         waiting, waiting_bytes = [], 0
         for offset, size in zip(spans[::2], spans[1::2], strict=True):

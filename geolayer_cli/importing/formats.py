@@ -24,7 +24,7 @@ from geolayer_cli.importing.edge_lists import (
 from geolayer_cli.importing.graphml import read_graphml
 from geolayer_cli.importing.headers import is_graph_header
 from geolayer_cli.importing.mapping import MAPPING_FILE
-from geolayer_cli.importing.number_lines import separator_of
+from geolayer_cli.importing.number_lines import COMMENT_MARKS, separator_of
 from geolayer_cli.importing.options import ReadOptions
 from geolayer_cli.importing.parquet import is_parquet
 from geolayer_cli.importing.snb import read_snb, snb_files
@@ -120,7 +120,7 @@ def _format_of(path: Path, options: ReadOptions, prose: bool = False) -> str | N
     with open_text(path, encoding_of(path, options.text, Findings())) as file:
         head = file.read(_HEAD_CHARACTERS)
     whole = head.split("\n")[: -1 if len(head) == _HEAD_CHARACTERS and "\n" in head else None]
-    lines = [line for line in map(str.strip, whole) if line and not line.startswith(("#", "%"))]
+    lines = [line for line in map(str.strip, whole) if line and not line.startswith(COMMENT_MARKS)]
     if head.lstrip().startswith("<"):
         return "graphml"
     numeric = [line for line in lines if _NUMBERS.fullmatch(line)]
