@@ -129,7 +129,7 @@ class Steering:
         if survey.down:
             return f"skipped, {', '.join(survey.down)} went down"
         self._checked_log, self.assessment = log, survey.assess(survey.current)
-        if state.choice.strategy in _FIXED_STRATEGIES and not state.outdated_by:
+        if tuner.is_fixed(survey):
             return f"{state.choice.strategy} needs no tuning"
         verdict = tuner.judge(survey)
         if verdict.action != "keep":

@@ -89,9 +89,8 @@ class Survey:
 
     def copies_for(self, placement: Placement) -> list[ItemSet]:
         topology = self.model.topology
-        if placement.strategy == "full" and np.array_equal(
-            placement.holders, self.problem.allowed
-        ):  # no cap bit
+        # Under a cap, `full` may have had to leave some out.
+        if placement.strategy == "full" and np.array_equal(placement.holders, self.problem.allowed):
             return compression.everything(len(topology))
         copies_by_dc = compression.compress(self.model, placement.holders)
         if placement.strategy == "home":

@@ -30,6 +30,14 @@ class Verdict(NamedTuple):
     reason: str
 
 
+def is_fixed(survey: Survey) -> bool:
+    """Whether no log could change the copies. The rule of `full` can still grow past a cap."""
+    strategy = survey.state.choice.strategy
+    if survey.state.outdated_by:
+        return False
+    return strategy == "home" or (strategy == "full" and not _exceeds_caps(survey, survey.current))
+
+
 def judge(survey: Survey) -> Verdict:
     if survey.state.outdated_by:
         return Verdict("replan", survey.state.outdated_by)

@@ -13,7 +13,7 @@ from geolayer_coordinator.model import Model
 from geolayer_coordinator.planner.settings import Settings
 from geolayer_coordinator.report import report_on
 from geolayer_coordinator.survey import Survey
-from geolayer_coordinator.tuner import judge
+from geolayer_coordinator.tuner import is_fixed, judge
 from tests.coordinator.live import ask, create_documents, eventually, fetch, read_rounds
 from tests.coordinator.made_up import access, part, user
 from tests.support.cluster import running_cluster, small_topology
@@ -63,11 +63,14 @@ def test_a_steady_workload_causes_no_churn_and_a_moved_one_is_followed(tmp_path,
     assert any(simulation.minute(hottest=USERS // 2) for _ in range(2))
 
 
-def test_copies_past_their_cap_are_planned_again(tmp_path):
-    simulation = Simulation(tmp_path, "auto")
+@pytest.mark.parametrize("strategy", ["auto", "full"])
+def test_copies_past_their_cap_are_planned_again(tmp_path, strategy):
+    simulation = Simulation(tmp_path, strategy)
     simulation.minute(hottest=0)
     everywhere = Plan(2, [copies.to_bytes() for copies in everything(3)])
     simulation.state = replace(simulation.state, plan=everywhere, planned_clock_s=0.0)
+    assert is_fixed(simulation.survey(copies_max=3)) == (strategy == "full")
+    assert not is_fixed(simulation.survey(copies_max=1.5))
     assert judge(simulation.survey(copies_max=1.5)) == ("replan", "the copies outgrew their cap")
 
 
