@@ -208,6 +208,20 @@ def test_a_coordinator_that_lost_its_folder_leaves_the_plan_alone_until_asked(cl
     assert rounds_at(cluster, "c", [1]) == [1]
 
 
+def test_a_load_does_not_put_the_plan_of_an_old_catalog_back(cluster, tmp_path):
+    catalog = cluster.data_folder(COORDINATOR) / "catalog"
+    ask(cluster, "rebalance", "--strategy", "full")
+    old_catalog = catalog.read_bytes()
+    epoch = ask(cluster, "rebalance", "--strategy", "home")["epoch"]
+    cluster.kill(COORDINATOR)
+    catalog.write_bytes(old_catalog)
+    cluster.start()
+    eventually(lambda: f"nodes are at epoch {epoch}" in ask(cluster, "status")["rollout"])
+    (tmp_path / "Late.csv").write_text("id\n1\n")
+    assert f"nodes are at epoch {epoch}" in ask(cluster, "load", tmp_path / "Late.csv")["notes"][-1]
+    assert epochs(cluster, "staged") == [epoch] * 3
+
+
 def test_loaded_data_reaches_the_copies_that_rules_promise(cluster, tmp_path):
     ask(cluster, "rebalance", "--strategy", "full")
     (tmp_path / "edges.txt").write_text("".join(f"{n} {(n + 1) % 30}\n" for n in range(30)))
