@@ -62,6 +62,8 @@ def configure(
     )
     with messages.status("Configuring"):
         configured = steering.configure(target, request)
+    if policy is not None and (down := steering.await_epoch(target, configured.epoch).down):
+        messages.print(f"Down, and so still under the old policy, with its copies: {', '.join(down)}.")
     if as_json:
         print_json(msgspec.to_builtins(configured))
     else:

@@ -5,13 +5,16 @@ import json
 import shutil
 
 import pytest
+from click.testing import CliRunner
 
 from geolayer.errors import DeadlineExceeded, InvalidInput, Unavailable
+from geolayer.policy import Policy
 from geolayer_cli import steering
 from geolayer_cli.demo import workloads
 from geolayer_cli.demo.driver import drive
 from geolayer_cli.demo.users import Population
 from geolayer_cli.local_cluster import COORDINATOR
+from geolayer_cli.main import cli
 from geolayer_coordinator.api import ConfigureRequest, RebalanceRequest
 from tests.coordinator.live import ask, command, create_documents, eventually, read_rounds
 from tests.support.cluster import running_cluster, small_topology
@@ -138,6 +141,17 @@ def test_a_policy_takes_copies_away_and_explains_the_slos_it_breaks(cluster, tmp
     finally:
         policy.write_text("")
         ask(cluster, "configure", "--policy", policy)
+
+
+def test_a_change_of_policy_names_the_dcs_that_it_has_not_reached(cluster, tmp_path):
+    policy = tmp_path / "policy.toml"
+    policy.write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\n')
+    cluster.kill("c")
+    try:
+        result = CliRunner().invoke(cli, ["configure", "--dir", str(cluster.folder), "--policy", str(policy)])
+        assert "still under the old policy, with its copies: c." in result.stderr
+    finally:
+        steering.configure(cluster.target, ConfigureRequest(policy=Policy()))
 
 
 def test_changed_links_and_settings_reach_the_planner(cluster, tmp_path):
