@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from geolayer.budget import Budget
 from geolayer.control import Plan
-from geolayer.errors import ConditionFailed, InvalidInput
+from geolayer.errors import InvalidInput
 from geolayer.layers import LayeredGraph
 from geolayer_coordinator import tuner
 from geolayer_coordinator.api import (
@@ -85,7 +85,7 @@ class Steering:
             self._paused_model = None
             if self._fleet.latest_epoch() > self._catalog.state.plan.epoch:
                 # A catalog from an old copy would put its old policy back in force.
-                raise ConditionFailed(f"{self._rollout.describe()}.")
+                raise InvalidInput(f"{self._rollout.describe()}.")
             if self._catalog.state.plan.copies_by_dc:
                 self._reissue(self._catalog.state, "load", "data was loaded")
             return self._catalog.state.plan.epoch
