@@ -55,6 +55,7 @@ class NodeState(msgspec.Struct, frozen=True):
     # Totals since the process started.
     replication_bytes_received: int
     wan_bytes: int  # of fetches and commits that it made
+    policy: Policy = Policy()  # of the staged epoch
 
 
 class Touched(msgspec.Struct, frozen=True, array_like=True):

@@ -61,6 +61,7 @@ class Steering:
             )
         choice = Choice(request.strategy, request.settings)
         with self._turn(budget):
+            self._recover_policy()
             started_s = time.monotonic()
             survey = self._survey(choice)
             gathered_s = time.monotonic()
@@ -93,6 +94,7 @@ class Steering:
     def configure(self, request: ConfigureRequest, budget: Budget) -> Configured:
         if request != ConfigureRequest():
             with self._turn(budget):
+                self._recover_policy()
                 self._configure(request)
         self._collector.collect()
         state = self._catalog.state
@@ -113,6 +115,13 @@ class Steering:
                     raise
                 finally:
                     self._checked_s = time.monotonic()
+
+    def _recover_policy(self) -> None:
+        """A catalog that was lost, or is an old copy, must not lift the rules that the nodes follow."""
+        nodes = (state for state in self._fleet.poll().values() if state)
+        newest = max(nodes, key=lambda state: state.staged_epoch, default=None)
+        if newest and newest.staged_epoch > self._catalog.state.plan.epoch:
+            self._catalog.update(lambda state: replace(state, plan=replace(state.plan, policy=newest.policy)))
 
     def _finish_rebalance(self) -> None:
         """Plan for the DCs that were down. This was asked for, so it happens with tuning off too."""

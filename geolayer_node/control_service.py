@@ -53,6 +53,7 @@ def node_state(node: Node) -> control.NodeState:
         undecided_transactions=len(node.commits.participant.prepared),
         replication_bytes_received=node.streams.bytes_received,
         wan_bytes=node.peers.wan_bytes,
+        policy=node.policy,
     )
 
 

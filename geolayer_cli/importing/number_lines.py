@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -83,6 +84,8 @@ def number_lines(path: Path, options: TextOptions, findings: Findings) -> Iterat
             skipped = 0
             if not separator:
                 skipped, block, separator = _without_title(block, path, findings)
+            if separator.strip():
+                block = _with_gaps_marked(block, separator)
             block = block.replace(separator or " ", " ").replace('"', "")
             texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block]), "\n").flatten())
             first = pc.utf8_slice_codeunits(texts, 0, 1)
@@ -92,6 +95,12 @@ def number_lines(path: Path, options: TextOptions, findings: Findings) -> Iterat
             lines = lines_read + skipped + 1 + rows
             yield NumberLines(path, words.flatten(), counts, lines, np.ones(len(rows), np.bool_))
             lines_read += skipped + block.count("\n")
+
+
+def _with_gaps_marked(block: str, separator: str) -> str:
+    """An empty cell before a number must be reported, or that number would move into its column."""
+    mark = re.escape(separator)
+    return re.sub(rf"(?m)(^|{mark})[ \t]*(?={mark}[{mark} \t]*[^{mark}\s])", r"\1(empty)", block)
 
 
 def _without_title(block: str, path: Path, findings: Findings) -> tuple[int, str, str]:

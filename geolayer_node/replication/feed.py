@@ -10,6 +10,7 @@ import numpy as np
 
 from geolayer.items import RECORD, ROOT_KIND, Ids, kind_of, root_of, vertex_id
 from geolayer.placement import ItemSet
+from geolayer_node.loading.ledger import ledger_from_record, ledger_vertex
 from geolayer_node.replication.messages import Follow, Update
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.changes import Change, Commit, RecordChange
@@ -101,12 +102,21 @@ class Feed:
                 if residency:
                     update.evicted += [vertex for vertex in vertices[held].tolist() if not allowed(vertex)]
                 self._queued_facet = facet
-                self._queued = vertices[~held & self._wanted.has_each(vertices, facet)][::-1].tolist()
+                lacking = vertices[~held & self._wanted.has_each(vertices, facet)]
+                self._queued = self._published(lacking)[::-1].tolist()
                 looked_at += len(vertices)
             else:
                 update.copied_epoch, self._uncopied = self._request.epoch, None
                 break
         update.horizon_ts = self._store.horizon_ts
+
+    def _published(self, vertices: Ids) -> Ids:
+        """A load that is abandoned is deleted outside the log, so a copy of it would never go."""
+        ledger = ledger_from_record(self._store.record(ledger_vertex(self._store.shard), records.LATEST_TS))
+        for ranges in (ledger.staged | ledger.abandoned).values():
+            for first, end in ranges:
+                vertices = vertices[(vertices < first) | (vertices >= end)]
+        return vertices
 
     def _copy_queued(
         self, update: Update, allowed: Callable[[int], bool], residency: Residency, room_bytes: int

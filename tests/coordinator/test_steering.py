@@ -222,6 +222,22 @@ def test_a_coordinator_that_lost_its_folder_leaves_the_plan_alone_until_asked(cl
     assert rounds_at(cluster, "c", [1]) == [1]
 
 
+def test_a_coordinator_that_lost_its_folder_does_not_lift_the_policy(cluster, tmp_path):
+    (policy := tmp_path / "policy.toml").write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\n')
+    ask(cluster, "configure", "--policy", policy)
+    try:
+        cluster.kill(COORDINATOR)
+        shutil.rmtree(cluster.data_folder(COORDINATOR))
+        cluster.start()
+        ask(cluster, "rebalance", "--strategy", "full")
+        assert [node["policy"]["residency"][0]["label"] for node in ask(cluster, "status")["nodes"]] == [
+            "Doc"
+        ] * 3
+    finally:
+        policy.write_text("")
+        ask(cluster, "configure", "--policy", policy)
+
+
 def test_a_load_does_not_put_the_plan_of_an_old_catalog_back(cluster, tmp_path):
     catalog = cluster.data_folder(COORDINATOR) / "catalog"
     ask(cluster, "rebalance", "--strategy", "full")

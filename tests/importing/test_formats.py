@@ -231,6 +231,12 @@ def test_neighbours_parted_by_commas_are_not_read_as_one_id(tmp_path, format):
         read(write(tmp_path, g_txt="100\t200\n200\t100,300\n"), format=format)
 
 
+@pytest.mark.parametrize(("line", "column"), [("1,,3", 2), (",1,3", 1)])
+def test_an_empty_cell_does_not_shift_the_next_into_its_place(tmp_path, line, column):
+    with pytest.raises(InvalidInput, match=f"line 3, column {column}"):
+        read(write(tmp_path, g_txt=f"1,2,0.5,,\n,,\n{line}\n"), format="snap")
+
+
 @pytest.mark.parametrize("named", [["g"], ["g.e"], ["g.v", "g.e"], ["."]])
 def test_graphalytics_keeps_isolated_vertices(tmp_path, named):
     write(tmp_path, g_v="1\n2\n9", g_e="1 2 0.5\n", g_properties="graph.g.directed = false\n")

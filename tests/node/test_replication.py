@@ -11,6 +11,8 @@ from geolayer.items import shard_of, vertex_id
 from geolayer.placement import ItemSet
 from geolayer.policy import HomeRule, Policy, Residency
 from geolayer_cli.commands.verify import verify_cluster
+from geolayer_node.loading.ledger import Ledger, write_ledger
+from geolayer_node.loading.service import Loads
 from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.lists import encode_list
@@ -183,3 +185,13 @@ def test_a_loaded_list_is_copied_whole_and_evicted_whole(nodes, length):
     assert nodes[1].store.lists([hub], ">PAYS", LATEST_TS)[hub].keys == column
     nodes.place([ItemSet()] * 3)
     assert keys_of(nodes[1], hub) == []
+
+
+def test_a_load_that_is_not_published_is_not_copied(nodes, monkeypatch):
+    monkeypatch.setattr(Loads, "_ledger", lambda _: Ledger())  # or the node would clear it away as an orphan
+    db = nodes.connect(0)
+    staged, other = db.put(None, {}), db.put(None, {})
+    nodes.transact(0, lambda tx: write_ledger(tx, 0, Ledger(staged={"load": [(staged, staged + 1)]})))
+    nodes.settle()
+    nodes.place([EVERYTHING] * 3)
+    assert list(nodes[1].store.records([staged, other], LATEST_TS)) == [other]
