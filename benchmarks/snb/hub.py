@@ -27,7 +27,7 @@ QUERIES: Final = {
 
 def timed_ms(db: geolayer.Client, text: str) -> float:
     started_s = time.perf_counter()
-    rows = db.query(text, timeout=120).rows
+    rows = db.query(text, timeout=40).rows
     elapsed_ms = (time.perf_counter() - started_s) * 1000
     if QUERIES[text] != (rows[0][0] if len(rows) == 1 else len(rows)):
         raise SystemExit(f"wrong answer to {text}")
