@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Final
 
 from geolayer_node.cypher.binding.scope import (
@@ -35,7 +36,6 @@ class ExpressionBinder:
     scope: Scope
     aggregates: dict[str, tree.Call] | None = None  # collects them by slot, where they are allowed
     in_aggregate: bool = False
-    local_count: int = 0
 
     def value(self, expression: Expression) -> Expression:
         return self.bind(expression).expression
@@ -183,10 +183,11 @@ class ExpressionBinder:
         return Typed(bound, common_type([result.type for result in typed]))
 
     def _with_local(self, name: str, static_type: str) -> tuple[ExpressionBinder, str]:
-        """The slot depends on the depth alone, so an expression that is written twice binds alike."""
-        slot = f"{name}#local{self.local_count}"
+        """The slot depends on the scope alone, so an expression that is written twice binds alike."""
+        taken = {binding.slot for binding in self.scope.values()}
+        slot = next(f"{name}#local{n}" for n in count() if f"{name}#local{n}" not in taken)
         scope = {**self.scope, name: Binding(slot, static_type)}
-        return replace(self, scope=scope, aggregates=None, local_count=self.local_count + 1), slot
+        return replace(self, scope=scope, aggregates=None), slot
 
     def _comprehension(self, loop: tree.Comprehension) -> Typed:
         source = self.bind(loop.source)

@@ -272,18 +272,17 @@ def shape(part: Any) -> Any:
 
 def free_slots(expression: Expression) -> set[str]:
     """The slots that a bound expression reads from its row."""
-    read: set[str] = set()
-    local: set[str] = set()
-    for part in walk(expression):
-        if type(part) is Variable:
-            read.add(part.name)
-        elif type(part) is Correlated:
-            read |= part.inputs
-        elif type(part) is Comprehension:
-            local.add(part.variable)
-        elif type(part) is Reduce:
-            local |= {part.variable, part.accumulator}
-    return read - local
+    match expression:
+        case Variable(slot):
+            return {slot}
+        case Correlated():
+            return set(expression.inputs)
+        case Comprehension(_, slot, source, condition, result):
+            inside = [free_slots(part) for part in (condition, result) if part is not None]
+            return free_slots(source) | set[str]().union(*inside) - {slot}
+        case Reduce(accumulator, initial, slot, source, step):
+            return free_slots(initial) | free_slots(source) | free_slots(step) - {accumulator, slot}
+    return set[str]().union(*map(free_slots, children(expression)))
 
 
 def conjuncts(expression: Expression) -> list[Expression]:
