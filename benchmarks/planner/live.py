@@ -53,7 +53,9 @@ def rows(
     if out:
         trace = steering.fetch_trace(target)
         write_problem(out, trace.problem, trace.table.names())
-    predicted = steering.rebalance(target, strategy).predicted
+    report = steering.plan_placement(target, RebalanceRequest(strategy, validate=True))
+    steering.await_epoch(target, report.epoch)
+    predicted = report.held_out or report.predicted
     yield [f"`{strategy}`", f"{predicted.mean_ms:.1f}", *measure(target, population, seconds, seed=2)]
 
 
