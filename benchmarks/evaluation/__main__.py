@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Final
@@ -18,10 +19,11 @@ import click
 from msgspec.structs import replace
 
 from benchmarks.evaluation import others, suite
-from benchmarks.evaluation.rehearsal import is_empty
+from benchmarks.evaluation.rehearsal import holds_vertices
 from benchmarks.evaluation.report import write_report
 from benchmarks.evaluation.runner import OutOfTime, Runner, borrowed
 from benchmarks.evaluation.suite import Cell, Study
+from benchmarks.evaluation.workloads import source_label
 from geolayer.errors import Error, InvalidInput
 from geolayer.topology import DEFAULT_TOPOLOGY, Topology, load_topology
 from geolayer_cli.importing.formats import read_graph
@@ -48,6 +50,7 @@ _COUNT: Final = click.IntRange(10)
 @click.option("--part", "parts", multiple=True, type=click.Choice(suite.PARTS), help="Only these.")
 @click.option("--graph", "graphs", multiple=True, help="Only these public graphs.")
 @click.option("--strategy", "strategies", multiple=True, type=click.Choice(STRATEGIES), help="Only these.")
+@click.option("--own-routing", is_flag=True, help="Only each strategy's own routing.")
 @click.option("--history-reads", type=_COUNT)
 @click.option("--test-reads", type=_COUNT)
 @click.option("--reads-per-s", type=click.FloatRange(0.01, 1e6))
@@ -64,6 +67,7 @@ def evaluate(
     parts: tuple[str, ...],
     graphs: tuple[str, ...],
     strategies: tuple[str, ...],
+    own_routing: bool,
     stop_after_s: float,
     **size: float | None,
 ) -> None:
@@ -76,20 +80,29 @@ def evaluate(
     given = {name: value for name, value in size.items() if value is not None}
     studies = [replace(study, size=replace(study.size, **given)) for study in studies]
     runner = Runner(out, cluster, time.monotonic() + stop_after_s)
+
+    def is_chosen(cell: Cell) -> bool:
+        return cell.strategy in (strategies or STRATEGIES) and not (own_routing and cell.routing)
+
     with borrowed(cluster) if isinstance(cluster, Target) else nullcontext():
         try:
             for part in parts or suite.default_parts(quick, is_own):
-                _run_part(runner, part, studies, strategies or STRATEGIES, shared, quick)
+                _run_part(runner, part, studies, is_chosen, shared, quick)
         except OutOfTime:
             messages.print("Stopped early. Run it again to go on.")
     click.echo(write_report(out))
 
 
 def _run_part(
-    runner: Runner, part: str, studies: list[Study], strategies: tuple[str, ...], shared: Path, quick: bool
+    runner: Runner,
+    part: str,
+    studies: list[Study],
+    is_chosen: Callable[[Cell], bool],
+    shared: Path,
+    quick: bool,
 ) -> None:
     def measure(study: Study, cells: list[Cell]) -> None:
-        runner.measure(study, [cell for cell in cells if cell.strategy in strategies])
+        runner.measure(study, list(filter(is_chosen, cells)))
 
     if part in others.PARTS:
         others.run(part, runner, shared, quick)
@@ -117,18 +130,19 @@ def _cluster(topology: str, folder: Path | None, coordinator: str | None, yes: b
     if not (folder or coordinator):
         return load_topology(topology)
     target = Target.of_folder(folder) if folder else Target.of_coordinator(str(coordinator))
-    if not (yes or is_empty(target)):
+    if not yes and holds_vertices(target):
         raise InvalidInput(
-            "the cluster holds data. The evaluation replaces its placement and its access log, and sets the "
-            "property `touched` on vertices and edges. Add --yes if it may, and if --data is what it holds."
+            "the cluster holds data. The evaluation loads its graph unless that is there, sets the property "
+            "`touched` in it, and replaces the placement and the access log. Add --yes if it may."
         )
     return target
 
 
 def _study_of(data: Path, cluster: Target | Topology, quick: bool) -> Study:
     topology = cluster.topology if isinstance(cluster, Target) else cluster
-    graph_format = read_graph([data], topology).format
-    return Study(data.resolve().name.split(".")[0], str(data.resolve()), suite.size_for(graph_format, quick))
+    source = read_graph([data], topology)
+    source_label(source)  # refuses a format that has no workload, before anything starts
+    return Study(data.resolve().name.split(".")[0], str(data.resolve()), suite.size_for(source.format, quick))
 
 
 def _public_studies(shared: Path, graphs: tuple[str, ...], quick: bool) -> list[Study]:

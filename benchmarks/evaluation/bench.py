@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections import Counter
-from itertools import cycle, islice
 from typing import Final
 
 import numpy as np
@@ -13,8 +12,9 @@ from msgspec.structs import replace
 
 from benchmarks.evaluation.rehearsal import Rehearsal, checksum
 from benchmarks.evaluation.results import Load, Measured, Timed
-from benchmarks.evaluation.suite import Cell, Study
+from benchmarks.evaluation.suite import OWN_ROUTING, Cell, Study
 from benchmarks.evaluation.traffic import Meter, run_closed_loop, run_open_loop
+from benchmarks.evaluation.workloads import Request
 from geolayer.errors import Error
 from geolayer.rpc import Empty
 from geolayer.topology import Topology, load_topology
@@ -28,7 +28,7 @@ from geolayer_coordinator.planner.scoring import score
 from geolayer_coordinator.survey import USD_PER_MICRO_DOLLAR, forecast_of
 
 CLIENTS: Final = (1, 2, 4, 8, 16, 32, 64)
-_READS_PER_LOAD: Final = 3  # times the test's
+_REPEATS_PER_LOAD: Final = 3
 
 
 class WrongAnswer(Error):
@@ -42,8 +42,9 @@ class Bench:
 
     def measure(self, cell: Cell) -> Measured:
         target, rehearsal = self._target, self._rehearsal
-        topology = self.use_links(cell.links)
-        report = steering.plan_placement(target, RebalanceRequest(cell.strategy, cell.settings))
+        topology = self._use_links(cell.links)
+        request = RebalanceRequest(cell.strategy, cell.settings, validate=cell in OWN_ROUTING)
+        report = steering.plan_placement(target, request)
         planned_s = time.monotonic()
         steering.await_epoch(target, report.epoch)
         rollout_s = time.monotonic() - planned_s
@@ -62,7 +63,7 @@ class Bench:
             writes=_timed(writes),
             conflicts=sum(timing.stats is None for timing in writes),
             usage=usage,
-            promised=report.predicted,
+            promised=(report.held_out or report.predicted) if request.validate else None,
             modelled=modelled,
             get_usd=get_usd,
             planning_s=report.planning_s,
@@ -77,21 +78,20 @@ class Bench:
         ((dc, _),) = Counter(read.dc for read in self._rehearsal.reads).most_common(1)
         reads = [replace(read, dc=dc) for read in self._rehearsal.reads]
         run_closed_loop(self._target, reads, 1)
-        loads = []
-        for clients in CLIENTS:
-            meter = Meter(self._target)
-            timings = run_closed_loop(
-                self._target, [*islice(cycle(reads), _READS_PER_LOAD * len(reads))], clients
-            )
-            usage, latency = meter.usage(), Latency.of(timings)
-            cpu_s = usage.cpu_s_by_dc.get(self._target.topology.names[dc])
-            cpu_share = None if cpu_s is None else cpu_s / usage.seconds
-            loads.append(
-                Load(clients, len(timings) / usage.seconds, latency.p50_ms, latency.p99_ms, cpu_share)
-            )
-        return loads
+        return [self._load(reads * _REPEATS_PER_LOAD, clients) for clients in CLIENTS]
 
-    def use_links(self, name: str) -> Topology:
+    def _load(self, reads: list[Request], clients: int) -> Load:
+        meter = Meter(self._target)
+        timings = run_closed_loop(self._target, reads, clients)
+        cpu_s = meter.usage().cpu_s_by_dc.get(timings[0].dc)
+        # The busiest client's time leaves out connecting, which the meter's would not.
+        seconds = (
+            max(sum(each.elapsed_ms for each in timings[turn::clients]) for turn in range(clients)) / 1e3
+        )
+        latency = Latency.of(timings)
+        return Load(clients, len(reads) / seconds, latency.p50_ms, latency.p99_ms, cpu_s and cpu_s / seconds)
+
+    def _use_links(self, name: str) -> Topology:
         """Give the emulator and the planner the links of a built-in topology, or else the cluster's own."""
         topology = _with_links(self._target.topology, load_topology(name)) if name else self._target.topology
         if name != self._links:

@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from benchmarks.evaluation.suite import Study
 from benchmarks.evaluation.traffic import run_closed_loop
-from benchmarks.evaluation.workloads import Request, Rows, Workload, draw_reads, draw_writes, workload_for
+from benchmarks.evaluation.workloads import (
+    Request,
+    Rows,
+    Workload,
+    draw_reads,
+    draw_writes,
+    source_label,
+    workload_for,
+)
 from geolayer.topology import Topology
 from geolayer_cli import steering
 from geolayer_cli.importing.formats import read_graph
@@ -54,7 +62,7 @@ class Rehearsal(msgspec.Struct, frozen=True):
 def rehearse(target: Target, study: Study) -> Rehearsal:
     """A request touches the same items under any placement, so all this runs under the cheapest, `full`."""
     source = read_graph([Path(study.data)], target.topology)
-    if is_empty(target):
+    if not holds_vertices(target, source_label(source)):
         loaded = load_graph(target, source)
         messages.print(f"{study.name}: loaded {loaded.vertices:,} vertices and {loaded.edges:,} edges")
     _start_log(target)
@@ -77,9 +85,9 @@ def rehearse(target: Target, study: Study) -> Rehearsal:
     )
 
 
-def is_empty(target: Target) -> bool:
-    return not any(
-        node and node.vertices_by_label.get("") for node in steering.overview(target).nodes.values()
+def holds_vertices(target: Target, label: str = "") -> bool:
+    return any(
+        node and node.vertices_by_label.get(label) for node in steering.overview(target).nodes.values()
     )
 
 

@@ -150,7 +150,7 @@ def _predictions(studies: Studies) -> str:
     def row(name: str, measured: Measured) -> Row:
         wan_ms = figures.wan_ms(measured)
         errors = (
-            f"{model.mean_ms:.1f} ({model.mean_ms / wan_ms - 1:+.0%})"
+            f"{model.mean_ms:.1f} ({model.mean_ms / wan_ms - 1:+.0%})" if model else _MISSING
             for model in (measured.modelled, measured.promised)
         )
         return [name, _title(measured.cell), measured.routing, f"{wan_ms:.1f}", *errors]

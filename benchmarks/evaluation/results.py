@@ -43,10 +43,10 @@ class Measured(msgspec.Struct, frozen=True):
     writes: list[Timed]
     conflicts: int  # writes that gave up, which are not in `writes`
     usage: Usage
-    promised: Forecast  # what `geolayer rebalance` said, knowing only the history
+    promised: Forecast | None  # what `geolayer rebalance` expected of new reads, knowing only the history
     modelled: Forecast  # the model on the test requests
     get_usd: float  # the part of the read cost that every placement pays
-    planning_s: float
+    planning_s: float  # with the second plan that `promised` takes
     gathering_s: float
     rollout_s: float
 

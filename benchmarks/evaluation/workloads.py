@@ -32,7 +32,7 @@ WRITES_PER_READ: Final = 0.3
 WRITES_AT_HOME_SHARE: Final = 0.8  # the rest come from the reader's DC
 WALKS, HOPS = 4, 3
 
-_PLAIN_FORMATS: Final = ("snap", "graphalytics", "adjacency")
+_LABEL_BY_FORMAT: Final = {"snb": "Person", "snap": "Vertex", "graphalytics": "Vertex", "adjacency": "Vertex"}
 _QUERY_S_MAX: Final = 600.0
 _DAY_MS: Final = 86_400_000
 # Three short reads to a complex one. Those follow LDBC's driver: one in 26, 37 and 69 updates.
@@ -77,15 +77,18 @@ class Workload(Protocol):
     def home_of(self, datum: Datum) -> int: ...
 
 
+def source_label(source: GraphSource) -> str:
+    """The label of the vertices that reads start from."""
+    if source.format not in _LABEL_BY_FORMAT:
+        raise InvalidInput(
+            f"there is no workload for {source.format} files. "
+            f"Give data in one of these formats: {', '.join(_LABEL_BY_FORMAT)}."
+        )
+    return _LABEL_BY_FORMAT[source.format]
+
+
 def workload_for(source: GraphSource, db: geolayer.Client) -> Workload:
-    if source.format == "snb":
-        return Social(db)
-    if source.format in _PLAIN_FORMATS:
-        return Walks(source, db)
-    raise InvalidInput(
-        f"there is no workload for {source.format} files. Give data in one of these formats: "
-        f"snb, {', '.join(_PLAIN_FORMATS)}."
-    )
+    return Social(db) if source.format == "snb" else Walks(source, db)
 
 
 def draw_reads(workload: Workload, dcs: int, sources: str, count: int, seed: int) -> list[Request]:
@@ -165,15 +168,15 @@ class Social:
 
     def __init__(self, db: geolayer.Client) -> None:
         self.home_by_source, self._home_by_message = _homes(db, "Person"), _homes(db, "Message")
-        if not self.home_by_source:
-            raise InvalidInput("the cluster holds other data than --data: it has no Person.")
         self._first_names = sorted(name for (name,) in _rows(db, "MATCH (p:Person) RETURN p.firstName"))
         self._countries = sorted(name for (name,) in _rows(db, "MATCH (c:Country) RETURN c.name"))
-        (self._period_ms,) = _rows(db, "MATCH (p:Person) RETURN min(p.creationDate), max(p.creationDate)")
+        ((self._first_ms, self._last_ms),) = _rows(
+            db, "MATCH (p:Person) RETURN min(p.creationDate), max(p.creationDate)"
+        )
 
     def read(self, source: int, random: Generator, pattern_random: Generator) -> tuple[str, dict[str, Value]]:
         name = str(random.choice(list(_SNB_SHARES), p=list(_SNB_SHARES.values())))
-        date_ms = int(pattern_random.integers(*self._period_ms, endpoint=True))
+        date_ms = int(pattern_random.integers(self._first_ms, self._last_ms, endpoint=True))
         x, y = (self._countries[at] for at in pattern_random.choice(len(self._countries), 2, replace=False))
         params_by_name: dict[str, dict[str, Value]] = {
             "ic1": {"firstName": self._first_names[pattern_random.integers(len(self._first_names))]},

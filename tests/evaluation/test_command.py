@@ -25,9 +25,11 @@ def test_it_measures_a_users_cluster_and_goes_on_where_it_stopped(tmp_path):
     with running_cluster(tmp_path / "cluster", small_topology(rtt_ms=RTT_MS)) as cluster:
         options = ["--coordinator", cluster.target.coordinator_address, "--data", data, "--out", out]
         options += ["--part=strategies", "--history-reads=100", "--test-reads=20", "--reads-per-s=40"]
-        first = evaluate(*options, "--strategy=auto")
+        with cluster.target.connect("a") as db:
+            db.query("CREATE (:Account {id: 1})")
+        refused = evaluate(*options)
+        first = evaluate(*options, "--strategy=auto", "--yes")
         assert first.returncode == 0, first.stderr
-        refused = evaluate(*options, "--strategy=home")
         second = evaluate(*options, "--strategy=home", "--strategy=auto", "--yes")
         assert second.returncode == 0, second.stderr
         assert overview(cluster.target).configuration == Configuration()
