@@ -25,7 +25,9 @@ _MARKS: Final = (
 )
 # Western text has a few accents and signs among ASCII letters. Read as Windows-1252, other code pages
 # give bytes that it never uses, runs of accents, or signs inside words.
-_SIGN: Final = rb"[\x82-\x84\x86-\x89\x8b\x91\x93\x98\x9b\xa1-\xa9\xab\xac\xaf\xb1-\xb3\xb6\xb8\xb9\xbb-\xbf\xf7]"
+_SIGN: Final = (
+    rb"[\x82-\x84\x86-\x89\x8b\x91\x93\x98\x9b\xa1-\xa9\xab\xac\xaf\xb1-\xb3\xb6\xb8\xb9\xbb-\xbf\xf7]"
+)
 _LETTER: Final = rb"[A-Za-z\xc0-\xff]"
 _NOT_WESTERN: Final = re.compile(
     rb"[\x81\x83\x88\x8d\x8f\x90\x98\x9d]|[\x80-\x9f\xa1-\xff]{4}|[\xc0-\xff]{3}(?<![A-Za-z]...)(?![A-Za-z])"

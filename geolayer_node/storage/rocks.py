@@ -21,6 +21,7 @@ from geolayer_node.storage.disk import Batch
 ROCKS_FOLDER: Final = "rocksdb"  # inside a node's data folder
 BLOCK_CACHE_BYTES: Final = 32 << 20
 WRITE_BUFFER_BYTES: Final = 32 << 20
+BLOB_BYTES_MIN: Final = 256 << 10
 
 
 def _options() -> rocksdict.Options:
@@ -32,6 +33,10 @@ def _options() -> rocksdict.Options:
     options.set_block_based_table_factory(table)
     options.set_write_buffer_size(WRITE_BUFFER_BYTES)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    # A huge value, such as a load's log entry, would share a block with small ones and slow their reads.
+    options.set_enable_blob_files(True)
+    options.set_min_blob_size(BLOB_BYTES_MIN)
+    options.set_enable_blob_gc(True)
     options.set_keep_log_file_num(3)
     options.set_max_open_files(256)
     return options

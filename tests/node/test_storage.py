@@ -11,6 +11,7 @@ from geolayer_node.key_hash import key_hash
 from geolayer_node.storage import garbage, keys, lists
 from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.chunks import integers
+from geolayer_node.storage.disk import Batch
 from geolayer_node.storage.ids import reserve_vertex_ids
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.rocks import Rocks
@@ -145,3 +146,13 @@ def test_large_reads_are_sampled_without_bias_and_name_each_item_once():
     assert len(accesses) < 250
     assert sum(access.weight for access in accesses) == pytest.approx(400, rel=0.15)
     assert [(each.step, len(each.vertices)) for each in accesses[0].touched] == [(0, 10), (1, 990)]
+
+
+def test_a_huge_value_is_kept_out_of_the_blocks_that_lookups_read(tmp_path):
+    disk, huge = Rocks(tmp_path), random.Random(1).randbytes(2 << 20)
+    disk.write(Batch(disk, {b"a": b"small", b"b": huge}))
+    disk.close()
+    assert sum(path.stat().st_size for path in tmp_path.glob("*.sst")) < 100_000
+    disk = Rocks(tmp_path)
+    assert list(disk.scan(b"a", b"c")) == [(b"a", b"small"), (b"b", huge)]
+    disk.close()
