@@ -2,7 +2,7 @@
 
     python -m benchmarks.snb.against_kuzu ../shared/data [--dir DIR]
 
-With --dir the loaded data stays there for the next run. Every answer is checked before it is timed.
+With --dir the loaded data stays there for the next run. A query whose answers differ stops the run.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def compare(db: geolayer.Client, kuzu: Kuzu, validation: Path) -> None:
         result = db.query(query_text(operation.name), operation.parameters)
         return result.columns, result.rows
 
-    print(f"| Query | GeoLayer, ms | Kùzu {kuzu.version}, ms | Ratio | GeoLayer, cold | Kùzu, cold |")
+    print(f"| Query | GeoLayer, ms | Kùzu {kuzu.version}, ms | Ratio | GeoLayer, first | Kùzu, first |")
     print("|---|--:|--:|--:|--:|--:|")
     ratios = {}
     for name in SHORT + COMPLEX:

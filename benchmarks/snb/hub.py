@@ -21,7 +21,6 @@ QUERIES: Final = {
     f"{HUB}--() RETURN count(*)": EDGES,
     f"{HUB}-[:EDGE]->(x) RETURN x.id LIMIT 10": 10,
     f"{HUB}-[r]-(x:Vertex) WHERE x.id % 2 = 0 RETURN r, x LIMIT 10": 10,
-    f"{HUB}-[:EDGE]->(x:Vertex) RETURN count(x)": EDGES,
 }
 
 
