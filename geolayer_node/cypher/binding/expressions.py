@@ -134,11 +134,9 @@ class ExpressionBinder:
         return self._checked_call(call, FUNCTIONS[call.name])
 
     def _null_if(self, value: Typed, other: Expression) -> Typed:
-        """Written as a comprehension, so that `value` is evaluated once."""
         item = tree.Variable(self.context.new_slot())
         chosen = tree.Case(item, (other,), (tree.Constant(None),), item)
-        items = tree.Comprehension("list", item.name, tree.ListOf((value.expression,)), None, chosen)
-        return Typed(tree.Call("head", (items,)), value.type)
+        return Typed(tree.let(item.name, value.expression, chosen), value.type)
 
     def _checked_call(self, call: tree.Call, function: Function) -> Typed:
         if not function.fewest <= len(call.arguments) <= function.most:

@@ -258,6 +258,11 @@ def substitute(expression: Expression, definitions: dict[str, Expression]) -> Ex
     return rewrite(expression, lambda part: definitions.get(part.name) if type(part) is Variable else None)
 
 
+def let(slot: str, value: Expression, body: Expression) -> Expression:
+    """`body`, with `value` evaluated once and held in `slot`: head([slot IN [value] | body])."""
+    return Call("head", (Comprehension("list", slot, ListOf((value,)), None, body),))
+
+
 def shape(part: Any) -> Any:
     """A key that is equal for expressions that differ only in their place in the text."""
     if type(part) is Constant:
