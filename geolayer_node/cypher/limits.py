@@ -2,9 +2,8 @@
 
 from typing import Final
 
-STATEMENT_CHARACTERS_MAX: Final = (
-    1 << 18
-)  # parsing takes up to a second at this size; data goes in parameters
+STATEMENT_CHARACTERS_MAX: Final = 1 << 18  # parsing this many takes up to a second; data goes in parameters
+REPEATED_TOKENS_MAX: Final = 10_000  # that a < b < c and x:A:B may copy, beyond the statement's own length
 NESTING_MAX: Final = 100  # of expressions, subqueries and values: each level costs Python stack frames
 CLAUSES_MAX: Final = 100  # for the same reason; a run of CREATE clauses counts as one
 MATCH_ELEMENTS_MAX: Final = 64  # vertices and edges in one MATCH, which bounds the search for a join order

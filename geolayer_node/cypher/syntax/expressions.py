@@ -6,6 +6,7 @@ from abc import abstractmethod
 from typing import Final, Literal
 
 from geolayer_node.cypher.faults import syntax_fault, unsupported
+from geolayer_node.cypher.limits import REPEATED_TOKENS_MAX
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.patterns import SEARCHES, PatternParser
 from geolayer_node.cypher.syntax.tree import Expression, Operation
@@ -34,6 +35,7 @@ _RESERVED: Final = frozenset(("RETURN", "WITH", "WHERE", "MATCH", "AS", "AND", "
 
 class ExpressionParser(PatternParser):
     _bar_ends_expression = False  # inside [x IN xs WHERE x:A | x.key], "|" is not between labels
+    _repeated_tokens = 0
 
     @abstractmethod
     def braced_query(self) -> tree.Query: ...
@@ -84,13 +86,26 @@ class ExpressionParser(PatternParser):
         links: list[Expression] = []
         while _PRECEDENCE.get(self.token.word) == _COMPARISON:
             token = self.advance()
+            start = self._tokens_in_tree()
             right = self.expression(_COMPARISON + 1)
+            if _PRECEDENCE.get(self.token.word) == _COMPARISON:
+                self._repeat(self._tokens_in_tree() - start, right.at)
             links.append(Operation(_SYNONYMS.get(token.word, token.word), (left, right), at=token.at))
             left = right
         return tree.joined("AND", links)
 
+    def _tokens_in_tree(self) -> int:
+        return self.position + self._repeated_tokens
+
+    def _repeat(self, tokens: int, at: int) -> None:
+        """An operand that stands twice in the tree doubles it, and nesting doubles it again at each level."""
+        self._repeated_tokens += tokens
+        if self._repeated_tokens > REPEATED_TOKENS_MAX + len(self.tokens):
+            construct = "so large an operand of chained comparisons or of several labels"
+            raise unsupported(construct, at, "Name it in a WITH first.")
+
     def postfixed(self, *, labels: bool = True) -> Expression:
-        depth = self.depth
+        depth, start = self.depth, self._tokens_in_tree()
         subject = self._atom()
         while self.token.word in (".", "["):
             self.descend()
@@ -101,7 +116,9 @@ class ExpressionParser(PatternParser):
         self.depth = depth
         if not labels or self.token.word != ":":
             return subject
+        subject_tokens = self._tokens_in_tree() - start
         groups = self.label_groups(alternatives=not self._bar_ends_expression)
+        self._repeat(subject_tokens * (sum(map(len, groups)) - 1), subject.at)
         tests = [
             tree.joined("OR", [tree.HasLabel(subject, label, at=subject.at) for label in group])
             for group in groups
