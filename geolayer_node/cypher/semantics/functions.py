@@ -6,7 +6,8 @@ import decimal
 import math
 import random
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import takewhile
 from typing import Final
 
 from geolayer.values import Value
@@ -50,6 +51,25 @@ def _natural(number: int) -> int:
 
 def _substring(text: str, start: int, length: int | None = None) -> str:
     return text[_natural(start) : None if length is None else start + _natural(length)]
+
+
+def _count_leading(text: Iterable[str], characters: str) -> int:
+    """In linear time. str.strip is quadratic in two long strings, and no deadline could interrupt it."""
+    return sum(1 for _ in takewhile(set(characters).__contains__, text))
+
+
+def _ltrim(text: str, characters: str | None = None) -> str:
+    return text.lstrip() if characters is None else text[_count_leading(text, characters) :]
+
+
+def _rtrim(text: str, characters: str | None = None) -> str:
+    if characters is None:
+        return text.rstrip()
+    return text[: len(text) - _count_leading(reversed(text), characters)]
+
+
+def _trim(text: str, characters: str | None = None) -> str:
+    return _ltrim(_rtrim(text, characters), characters)
 
 
 def _round(number: float, precision: int | None = None, mode: str = "HALF_UP") -> float:
@@ -159,10 +179,10 @@ FUNCTIONS: Final[dict[str, Function]] = {
     "toupper": declare("string -> string", str.upper),
     "lower": declare("string -> string", str.lower),
     "upper": declare("string -> string", str.upper),
-    "trim": declare("string, string? -> string", str.strip),
-    "btrim": declare("string, string? -> string", str.strip),
-    "ltrim": declare("string, string? -> string", str.lstrip),
-    "rtrim": declare("string, string? -> string", str.rstrip),
+    "trim": declare("string, string? -> string", _trim),
+    "btrim": declare("string, string? -> string", _trim),
+    "ltrim": declare("string, string? -> string", _ltrim),
+    "rtrim": declare("string, string? -> string", _rtrim),
     "left": declare("string, integer -> string", lambda text, length: text[: _natural(length)]),
     "right": declare(
         "string, integer -> string", lambda text, length: text[max(0, len(text) - _natural(length)) :]
