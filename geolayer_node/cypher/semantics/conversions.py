@@ -65,9 +65,11 @@ def to_float(value: Value) -> float | None:
 
 def to_integer(value: Value) -> int | None:
     if type(value) is str and not _INTEGER.fullmatch(value.strip()):
-        value = to_float(value)
-        if value is None or not math.isfinite(value):
+        nearest = to_float(value)
+        if nearest is None or not math.isfinite(nearest):
             return None
+        # A float would lose digits. Only a number near 0 can have an exponent that Decimal refuses.
+        value = Decimal(value.strip()) if nearest else 0
     if type(value) is float and not math.isfinite(value):
         raise argument_fault(f"{_float_text(value)} has no integer value.", "NumberOutOfRange")
     return checked_integer(int(value))

@@ -72,16 +72,16 @@ def _trim(text: str, characters: str | None = None) -> str:
     return _ltrim(_rtrim(text, characters), characters)
 
 
-def _round(number: float, precision: int | None = None, mode: str = "HALF_UP") -> float:
-    if mode not in _ROUNDING:
+def _round(number: float, precision: int = 0, mode: str | None = None) -> float:
+    if mode is not None and mode not in _ROUNDING:
         raise argument_fault(f"the rounding mode is one of {', '.join(_ROUNDING)}.")
     if not math.isfinite(number):
         return number
-    if precision is None:  # ties go towards positive infinity, as in Neo4j
+    if precision == 0 and mode is None:  # ties go towards positive infinity, as in Neo4j
         below = math.floor(number)
         return float(below + (number - below >= 0.5))
     unit = decimal.Decimal(1).scaleb(-max(-330, min(precision, 330)))
-    context = decimal.Context(prec=_DECIMAL_DIGITS, rounding=f"ROUND_{mode}")
+    context = decimal.Context(prec=_DECIMAL_DIGITS, rounding=f"ROUND_{mode or 'HALF_UP'}")
     return float(context.quantize(decimal.Decimal(repr(number)), unit))
 
 
