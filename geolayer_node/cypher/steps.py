@@ -2,7 +2,7 @@
 
 A row maps *slots* to values. Every variable gets a slot that is unique in its statement, so a WITH that only
 renames or hides variables is no step at all. The binder emits `Match`; the planner replaces it by the
-traversal steps at the end of this module. A field that is a list holds nested steps.
+traversal steps from `Scan` on. A field that is a list holds nested steps.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from geolayer_node.cypher.running.hints import compile_hop
 from geolayer_node.cypher.running.keys import factorize, group_rows, join, join_pairs
 from geolayer_node.graph import Hop, Lookahead
 
-_EDGE_BYTES = 48
+_EDGE_BYTES: Final = 48
 
 
 class Sources(NamedTuple):

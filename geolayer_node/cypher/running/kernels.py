@@ -35,6 +35,7 @@ _ARITHMETIC: Final[dict[str, Callable[[Any, Any], Any]]] = {
 }
 _EXACT_IN_FLOAT: Final = 2**53
 _STRIDE_MAX: Final = 512
+_ISIN_ROWS_MIN: Final = 17  # below this, a set beats numpy's fixed costs
 _SMALL_RESULT_BYTES: Final = 256
 _NUMBER_BYTES: Final = 24  # that a number loses when it goes into an array
 _INDEXABLE: Final = frozenset((int, str, VertexRef))
@@ -198,7 +199,7 @@ def membership(left: Column, right: Column, size: int, run: Run) -> Column:
         items = values_of(right, 1)[0]
         if items is None:
             return NULLS
-        kinds = set(map(type, items)) if type(items) is list and size > 16 else None
+        kinds = set(map(type, items)) if type(items) is list and size >= _ISIN_ROWS_MIN else None
         if kinds == {VertexRef} and isinstance(left, Vertices) and not left.nullable:
             return np.isin(left.ids, np.array(items, np.int64))
         if kinds == {int} and isinstance(left, np.ndarray) and left.dtype.kind == "i":

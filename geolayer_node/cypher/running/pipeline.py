@@ -35,14 +35,16 @@ def compile_plan(stages: list[Stage]) -> Operator:
     return chained
 
 
-def _write_count(stages: list[Stage]) -> int:
-    nested = sum(_write_count(body) for stage in stages for body in steps.bodies(stage.step))
-    return nested + sum(isinstance(stage.step, steps.WRITES) for stage in stages)
+def _writes(stages: list[Stage]) -> bool:
+    return any(
+        isinstance(stage.step, steps.WRITES) or any(map(_writes, steps.bodies(stage.step)))
+        for stage in stages
+    )
 
 
 def _nested(stages: list[Stage], inputs: frozenset[str]) -> nesting.NestedPlan:
     # Each row of a nested plan must see what the rows before it wrote.
-    row_wise = not _write_count(stages) and not any(isinstance(stage.step, _ACROSS_ROWS) for stage in stages)
+    row_wise = not _writes(stages) and not any(isinstance(stage.step, _ACROSS_ROWS) for stage in stages)
     return nesting.NestedPlan(compile_plan(stages), inputs, row_wise)
 
 
@@ -80,9 +82,7 @@ def _operator(stage: Stage) -> Operator:
         case steps.Apply("optional", body, inputs):
             return nesting.optional(_nested(body, inputs), keep)
         case steps.Apply(kind, body, inputs):
-            return nesting.call(
-                _nested(body, inputs), keep, returns=kind == "join", writes=_write_count(body) > 0
-            )
+            return nesting.call(_nested(body, inputs), keep, returns=kind == "join", writes=_writes(body))
         case steps.Join(body, on):
             return nesting.hash_join(compile_plan(body), on, keep)
         case steps.Union(branches):

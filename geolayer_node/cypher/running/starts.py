@@ -25,6 +25,7 @@ _VERTEX_ID_MAX: Final = 1 << 53
 
 
 def _crossed(batch: Batch, slot: str, vertices: Ids, keep: frozenset[str], run: Run) -> Iterator[Batch]:
+    """Every row with every one of `vertices`."""
     for rows, places in spread(np.full(batch.size, len(vertices))):
         run.budget.check()
         yield batch.take(rows, keep).extended({slot: Vertices(vertices[places])})

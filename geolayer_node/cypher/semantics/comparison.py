@@ -101,14 +101,14 @@ def order_key(value: Value) -> tuple[Any, ...]:
     return _ORDER_KEYS[kind](value)
 
 
-def _microsecond_of_day(clock: dt.time | dt.datetime) -> int:
+def microsecond_of_day(clock: dt.time | dt.datetime) -> int:
     return ((clock.hour * 60 + clock.minute) * 60 + clock.second) * 1_000_000 + clock.microsecond
 
 
 def _clock_key(clock: dt.time | dt.datetime) -> tuple[Any, ...]:
     """The same instant in two zones is two values, ordered from west to east."""
     dated = isinstance(clock, dt.datetime)
-    local = _microsecond_of_day(clock)
+    local = microsecond_of_day(clock)
     if isinstance(clock, dt.datetime):
         local += clock.toordinal() * _DAY_MICROSECONDS
     offset = clock.utcoffset()

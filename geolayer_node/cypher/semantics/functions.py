@@ -214,6 +214,7 @@ FUNCTIONS: Final[dict[str, Function]] = {
     "randomuuid": declare("-> string", lambda: str(uuid.uuid4()), volatile=True),
     **_conversions(),
     **TEMPORAL_FUNCTIONS,
+    # The parser and the planner write these. No statement can call a name that starts with "#".
     "#path": declare("vertex|edge|list... -> path", _path),
     "#disjoint": declare("edge|list, edge|list -> boolean", _share_no_edge),
     "#ends": declare("edge|list -> list", _end_ids),
@@ -221,7 +222,7 @@ FUNCTIONS: Final[dict[str, Function]] = {
 }
 
 AGGREGATES: Final[dict[str, Function]] = {
-    "#rows": declare("-> integer"),
+    "#rows": declare("-> integer"),  # count(*)
     "count": declare("any -> integer"),
     "collect": declare("any -> list"),
     "min": declare("any -> same"),

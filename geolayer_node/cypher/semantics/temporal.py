@@ -10,6 +10,7 @@ from typing import Any, Final
 from geolayer.values import Duration, Value
 from geolayer_node.cypher.faults import argument_fault
 from geolayer_node.cypher.semantics import durations
+from geolayer_node.cypher.semantics.comparison import microsecond_of_day
 from geolayer_node.cypher.semantics.conversions import offset_text
 from geolayer_node.cypher.semantics.durations import MICROSECOND, SECOND, out_of_range, too_precise
 from geolayer_node.cypher.semantics.model import INSTANTS, checked_integer, describe
@@ -243,7 +244,7 @@ def _truncate(kind: str, now: dt.datetime, unit: str, value: Any = None, changes
     if kind == "date":
         return _from_fields(kind, now, fields)
     clock = dt.time() if type(value) is dt.date else value
-    elapsed = ((clock.hour * 60 + clock.minute) * 60 + clock.second) * SECOND + clock.microsecond
+    elapsed = microsecond_of_day(clock)
     elapsed -= elapsed % _CLOCK_UNITS.get(unit, durations.DAY)
     zone = clock.tzinfo and (clock.tzinfo if dated else _fixed(clock))
     # A new zone replaces the old one, and leaves the wall clock alone.
