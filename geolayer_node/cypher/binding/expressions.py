@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Final
 
@@ -30,11 +30,26 @@ _ARITHMETIC: Final = ("-", "*", "/", "%", "^", "NEGATE")
 _HAS_PROPERTIES: Final = ("vertex", "edge", "map")
 
 
+@dataclass
+class Aggregates:
+    """Those of one WITH or RETURN. One that is written twice gets one slot."""
+
+    calls: dict[str, tree.Call] = field(default_factory=dict)  # by slot
+    slots: dict[object, str] = field(default_factory=dict)  # by shape
+
+    def add(self, call: tree.Call, context: Context) -> str:
+        key = tree.shape(call)
+        if key not in self.slots:
+            self.slots[key] = context.new_slot()
+        self.calls[self.slots[key]] = call
+        return self.slots[key]
+
+
 @dataclass(frozen=True)
 class ExpressionBinder:
     context: Context
     scope: Scope
-    aggregates: dict[str, tree.Call] | None = None  # collects them by slot, where they are allowed
+    aggregates: Aggregates | None = None  # collects them, where they are allowed
     in_aggregate: bool = False
 
     def value(self, expression: Expression) -> Expression:
@@ -165,10 +180,7 @@ class ExpressionBinder:
         if is_volatile(bound):
             message = "an aggregate cannot hold a random function. Compute it in a WITH first."
             raise syntax_fault("NonConstantExpression", message, call.at)
-        same = [slot for slot, other in self.aggregates.items() if tree.shape(other) == tree.shape(bound)]
-        slot = same[0] if same else self.context.new_slot()
-        self.aggregates[slot] = bound
-        return Typed(tree.Variable(slot, at=call.at), returns)
+        return Typed(tree.Variable(self.aggregates.add(bound, self.context), at=call.at), returns)
 
     def _case(self, case: tree.Case) -> Typed:
         subject = None if case.subject is None else self.value(case.subject)

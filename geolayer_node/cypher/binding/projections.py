@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from geolayer_node.cypher import steps
-from geolayer_node.cypher.binding.expressions import ExpressionBinder
+from geolayer_node.cypher.binding.expressions import Aggregates, ExpressionBinder
 from geolayer_node.cypher.binding.scope import (
     Binding,
     Context,
@@ -29,7 +31,8 @@ class ProjectionBinder:
         self.clause = clause
         self.after: Scope = {}
         self.keys: dict[str, Expression] = {}  # the items without aggregates
-        self.aggregates: dict[str, tree.Call] = {}
+        self.collector = Aggregates()
+        self.aggregates = self.collector.calls
         self.derived: dict[str, Expression] = {}  # the items with them
 
     def bind(self) -> tuple[list[steps.Step], Scope]:
@@ -68,7 +71,7 @@ class ProjectionBinder:
         name = _column_name(item)
         if name in self.after:
             raise syntax_fault("ColumnNameConflict", f"two columns are named `{name}`. Rename one.", item.at)
-        expression, static_type = ExpressionBinder(self.context, self.before, self.aggregates).bind(
+        expression, static_type = ExpressionBinder(self.context, self.before, self.collector).bind(
             item.expression
         )
         if type(item.expression) is Variable:
@@ -86,10 +89,19 @@ class ProjectionBinder:
         """The slots that it reads and that grouping has taken away."""
         return free_slots(expression) - {*self.keys, *self.aggregates, *self.derived, *self._outer_slots()}
 
+    @cached_property
+    def _key_slots(self) -> dict[object, Expression]:
+        """The variable that stands for each key, by the key's shape."""
+        return {shape(key): Variable(slot, at=key.at) for slot, key in self.keys.items()}
+
+    def _key_slot(self, part: Expression) -> Expression | None:
+        return self._key_slots.get(shape(part))
+
     def _over_groups(self, expression: Expression) -> Expression:
         """Beside an aggregate, only a key that is a variable or a property counts as that key."""
-        simple = {slot: key for slot, key in self.keys.items() if type(key) in (Variable, tree.Property)}
-        expression = _by_slot(expression, simple)
+        expression = tree.rewrite(
+            expression, lambda part: self._key_slot(part) if type(part) in (Variable, tree.Property) else None
+        )
         for slot in self._hidden(expression):
             for key in self.keys:  # the length of a path that is a key
                 if slot == steps.length_slot(key):
@@ -101,7 +113,7 @@ class ProjectionBinder:
     def _later(self, expression: Expression, *, sorting: bool) -> Expression:
         """ORDER BY and WHERE see the new names, and the old ones unless rows have been merged."""
         known = set(self.aggregates)
-        aggregates = self.aggregates if sorting and known else None
+        aggregates = self.collector if sorting and known else None
         binder = ExpressionBinder(self.context, {**self.before, **self.after}, aggregates)
         bound = binder.value(expression) if sorting else binder.predicate(expression)
         if not known and not self.clause.distinct:
@@ -110,7 +122,7 @@ class ProjectionBinder:
         for slot in self.aggregates.keys() - known:
             if lost := free_slots(self.aggregates[slot]) - passed_on:
                 raise undefined(name_in(min(lost)), expression.at)
-        grouped = _by_slot(bound, self.keys)
+        grouped = tree.rewrite(bound, self._key_slot)
         if hidden := self._hidden(grouped):
             raise undefined(name_in(min(hidden)), expression.at)
         return self._over_groups(bound) if _mentions_aggregate(expression) else grouped
@@ -163,13 +175,6 @@ def _column_name(item: tree.Item) -> str:
     if item.alias is not None:
         return item.alias
     return item.expression.name if type(item.expression) is Variable else item.text
-
-
-def _by_slot(expression: Expression, items: dict[str, Expression]) -> Expression:
-    slots: dict[object, Expression] = {
-        shape(item): Variable(slot, at=item.at) for slot, item in items.items()
-    }
-    return tree.rewrite(expression, lambda part: slots.get(shape(part)))
 
 
 def _mentions_aggregate(unbound: Expression) -> bool:
