@@ -46,6 +46,13 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def iteration_count(self) -> int:
         return DEFAULT_ITERATIONS.get(self.algorithm, 0) if self.iterations is None else self.iterations
 
+    @property
+    def written_properties(self) -> tuple[str, ...]:
+        """Where `write` puts the values: a property for each column."""
+        if not self.write:
+            return ()
+        return (f"{self.write}_hub", f"{self.write}_authority") if self.algorithm == "hits" else (self.write,)
+
     def check(self) -> None:
         for kind, name, known in (
             ("algorithm", self.algorithm, ALGORITHMS),
@@ -65,7 +72,7 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise InvalidInput("the key and the weight are names of properties, and cannot be empty.")
         if isinstance(self.source, int) and not -(2**63) <= self.source < 2**63:
             raise InvalidInput(f"the source {self.source} is beyond the 64 bits that a key can have.")
-        if self.write and self.write == self.key:
+        if self.key in self.written_properties:
             raise InvalidInput(f"`{self.key}` names the vertices, so it cannot take the result. Use another.")
 
     def ignored_options(self) -> list[str]:

@@ -22,6 +22,7 @@ from geolayer.errors import Overloaded, Unavailable
 from geolayer.rpc import Empty, Method
 from geolayer.server import Call
 from geolayer_node.analytics.mesh import Mesh, Parcel
+from geolayer_node.analytics.write_back import check_writable, write_back
 
 if TYPE_CHECKING:
     from geolayer_node.analytics.driver import Driver
@@ -96,15 +97,16 @@ class Service:
         return Empty()
 
     def _analyze(self, job: Job, budget: Budget) -> Iterator[Progress | Rows | Summary]:
+        if writes := job.write and not job.explain:
+            check_writable(self._node, job, budget)
         driver = yield from self._drive(job, budget)
         from geolayer_node.analytics.results import rows_of
-        from geolayer_node.analytics.write_back import write_back
 
         summary = driver.summary
-        if job.write and not job.explain:
+        if writes:
             yield Progress("writing")
             started_s = time.perf_counter()
-            ts = write_back(self._node, job.write, driver.directory.ids, driver.values, budget)
+            ts = write_back(self._node, job, driver.directory.ids, driver.values, budget)
             summary = replace(
                 summary, write_seconds=time.perf_counter() - started_s, bookmark=bookmark_of(ts)
             )

@@ -4,28 +4,39 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Final
 
-from geolayer.analysis import UNREACHED_DEPTH
+from geolayer.analysis import UNREACHED_DEPTH, Job
 from geolayer.budget import Budget
 from geolayer.items import Ids
-from geolayer_node.analytics.results import Table
+from geolayer_node.storage.chunks import NO_IDS
 from geolayer_node.transactions.transaction import Transaction
 
 if TYPE_CHECKING:
+    from geolayer_node.analytics.results import Table
     from geolayer_node.node import Node
 
 _UNREACHED: Final = {"distance": float("inf"), "depth": UNREACHED_DEPTH}
 
 
-def write_back(node: Node, name: str, vertices: Ids, values: Table, budget: Budget) -> int:
-    """Returns the commit's timestamp. Several columns go into `name_column` each.
+def check_writable(node: Node, job: Job, budget: Budget) -> None:
+    """Assigns to no vertex, so that a property which `write_back` would refuse is refused before the work."""
+
+    def work(transaction: Transaction) -> None:
+        for name in job.written_properties:
+            transaction.assign(name, NO_IDS, [])
+
+    node.transact(work, budget)
+
+
+def write_back(node: Node, job: Job, vertices: Ids, values: Table, budget: Budget) -> int:
+    """Returns the commit's timestamp.
 
     A vertex that was not reached loses the property. One deleted since the snapshot is skipped.
     """
 
     def work(transaction: Transaction) -> None:
-        for column, cells in values.items():
+        for name, (column, cells) in zip(job.written_properties, values.items(), strict=True):
             unreached = _UNREACHED.get(column)
             reached = [None if cell == unreached else cell for cell in cells.tolist()]
-            transaction.assign(name if len(values) == 1 else f"{name}_{column}", vertices, reached)
+            transaction.assign(name, vertices, reached)
 
     return node.transact(work, budget).ts

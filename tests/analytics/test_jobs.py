@@ -134,6 +134,7 @@ def test_keys_may_be_text_repeated_or_missing(db):
         ("pagerank", {"iterations": 0}, "from 1 to"),
         ("pagerank", {"damping": float("nan")}, "from 0 to 1"),
         ("pagerank", {"write": "id"}, "cannot take the result"),
+        ("hits", {"write": "name", "key": "name_hub"}, "cannot take the result"),
         ("pagerank", {"key": ""}, "key"),
         ("sssp", {"source": 0, "weight": ""}, "weight"),
     ],
@@ -260,9 +261,21 @@ def test_results_go_into_properties(nodes, db):
     assert [row[3] for row in rows] == [None] * 5 + list(range(15))
 
 
-def test_a_write_that_fails_changes_nothing(nodes, db):
+def test_an_indexed_property_is_refused_before_any_work(db):
+    db.query("CREATE CONSTRAINT on_early FOR (v:Early) REQUIRE v.early_hub IS UNIQUE")
+    progress = []
+
+    with pytest.raises(geolayer.InvalidInput, match="early_hub is indexed"):
+        db.analyze("hits", labels=["Random"], write="early", on_progress=progress.append)
+    db.query("DROP CONSTRAINT on_early")
+
+    assert progress == []
+
+
+def test_a_write_that_fails_changes_nothing(nodes, db, monkeypatch):
     load_networkx(nodes.target, "Unique", nx.DiGraph([(1, 2), (3, 4), (5, 6)]))
     db.query("CREATE CONSTRAINT on_score FOR (v:Unique) REQUIRE v.score_authority IS UNIQUE")
+    monkeypatch.setattr(service, "check_writable", lambda *_: None)  # as if it were indexed during the job
 
     with pytest.raises(geolayer.InvalidInput, match="score_authority is indexed"):
         db.analyze("hits", labels=["Unique"], write="score")
