@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Final, TypeAlias
@@ -17,6 +18,7 @@ DEFAULT_ITERATIONS: Final = {"pagerank": 15, "hits": 20, "lpa": 10}  # the other
 ITERATIONS_MAX: Final = 10_000
 UNREACHED_DEPTH: Final = 2**63 - 1  # as Graphalytics writes it
 _NEEDS_SOURCE: Final = ("sssp", "bfs")
+_READABLE_NAME: Final = re.compile(r'[^"\\\x00-\x1f]+')  # the scan's decoders take no other field names
 
 Cell: TypeAlias = int | float | str | None
 
@@ -68,8 +70,12 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise InvalidInput(f"iterations must be from 1 to {ITERATIONS_MAX}, not {self.iterations}.")
         if not 0 <= self.damping <= 1:
             raise InvalidInput(f"damping must be from 0 to 1, not {self.damping}.")
-        if not (self.key and self.weight):
-            raise InvalidInput("the key and the weight are names of properties, and cannot be empty.")
+        for role, name in (("key", self.key), ("weight", self.weight)):
+            if not _READABLE_NAME.fullmatch(name):
+                raise InvalidInput(
+                    f"the {role} cannot be {name!r}. Name a property, with no double quote, backslash or "
+                    "control character."
+                )
         if isinstance(self.source, int) and not -(2**63) <= self.source < 2**63:
             raise InvalidInput(f"the source {self.source} is beyond the 64 bits that a key can have.")
         if self.key in self.written_properties:

@@ -136,7 +136,9 @@ def test_keys_may_be_text_repeated_or_missing(db):
         ("pagerank", {"write": "id"}, "cannot take the result"),
         ("hits", {"write": "name", "key": "name_hub"}, "cannot take the result"),
         ("pagerank", {"key": ""}, "key"),
+        ("pagerank", {"key": '"id"'}, "the key cannot be"),
         ("sssp", {"source": 0, "weight": ""}, "weight"),
+        ("sssp", {"source": 0, "weight": "km\r"}, "the weight cannot be"),
     ],
 )
 def test_bad_options_are_named(db, algorithm, options, message):
