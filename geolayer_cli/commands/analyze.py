@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import csv
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
@@ -16,8 +14,9 @@ from rich.table import Table
 from geolayer.analysis import ALGORITHMS, LAYOUTS, Analysis, Job, Progress, Summary, job_of, run_analysis
 from geolayer.bookmarks import bookmark_ts
 from geolayer.control import AWAIT_VISIBLE, Timestamp
-from geolayer.errors import Error, InvalidInput
+from geolayer.errors import Error
 from geolayer.rpc import Remote
+from geolayer_cli.drafts import draft_of
 from geolayer_cli.output import json_option, messages, print_json, progress_bars, results
 from geolayer_cli.target import Target, with_target
 
@@ -56,7 +55,7 @@ def analyze(target: Target, out: Path | None, at: str | None, as_json: bool, **o
         if out is None or job.explain:
             analysis = _run(node, job)
         else:
-            with _replacing(out) as draft:
+            with draft_of(out) as draft:
                 analysis = _run(node, job)
                 (_write_parquet if out.suffix.lower() == ".parquet" else _write_csv)(draft, analysis)
     if analysis.summary.bookmark:
@@ -95,25 +94,6 @@ def _await_visible(target: Target, bookmark: str) -> None:
     for dc in target.topology.names:
         with suppress(Error), target.node(dc) as node:
             node.call(AWAIT_VISIBLE, Timestamp(bookmark_ts(bookmark)), _VISIBLE_WAIT_S)
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A draft that becomes `path` only when complete. It is made first, so that a bad path fails at once."""
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-        yield path
-        return
-    final = path.resolve()
-    draft = final.with_name(f".{final.name}.{os.getpid()}.part")
-    try:
-        draft.touch()
-    except OSError as error:
-        raise InvalidInput(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
-    try:
-        yield draft
-        draft.replace(final)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write_csv(path: Path, analysis: Analysis) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,26 +12,15 @@ from typing import Any, TextIO
 import msgspec
 import numpy as np
 
-from geolayer.errors import InvalidInput
+from geolayer_cli.drafts import draft_of
 from geolayer_coordinator.planner.problem import Ints, Masks, Problem, Requests, has
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the place of `path` once it is complete. A pipe or device is written directly."""
-    direct = path.exists() and not path.is_file()
-    target = path if direct else path.resolve()
-    draft = target if direct else target.with_name(f".{target.name}.{os.getpid()}.part")
-    try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            yield file
-        if not direct:
-            draft.replace(target)
-    except OSError as error:
-        raise InvalidInput(f"cannot write {path}: {error.strerror}.") from None
-    finally:
-        if not direct and draft.exists():
-            draft.unlink()
+    """A text file that takes the place of `path` once it is complete."""
+    with draft_of(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        yield file
 
 
 def write_placement(path: Path, problem: Problem, holders: Masks, names: Sequence[str]) -> None:

@@ -25,10 +25,6 @@ class Packed(msgspec.Struct, frozen=True, array_like=True):
     as_steps: bool
     planes: list[bytes]  # least significant first; one that is shorter than `length` is compressed
 
-    @property
-    def size_bytes(self) -> int:
-        return sum(map(len, self.planes))
-
 
 def packed(array: NDArray[Any], *, as_steps: bool = False) -> Packed:
     """`as_steps` keeps the differences between integers, which suits those that mostly rise."""
