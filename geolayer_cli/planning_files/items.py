@@ -112,12 +112,13 @@ def _allowed_by_column(sheet: Sheet, topology: Topology) -> Masks:
 def _allowed_by_policy(
     policy: Policy, topology: Topology, label_sets: list[list[str]], code: Ints, home: Ints, path: Path
 ) -> Masks:
-    known = {"*"}.union(*label_sets)
+    """`code`, a position in `label_sets`, and `home` are those of each item's vertex."""
+    case, example = number_rows(code, home)
+    known = {"*"}.union(*(label_sets[code[row]] for row in example))
     if unmatched := [rule.label for rule in policy.residency if rule.label not in known]:
         raise InvalidInput(
-            f"the policy has a residency rule for {unmatched[0]!r}, but no item of {path} has that label. "
-            "Give the items a `labels` column, or remove the rule."
+            f"the policy has a residency rule for {unmatched[0]!r}, but no vertex of {path} has that "
+            "label. Give the vertices a `labels` column, or remove the rule."
         )
-    case, example = number_rows(code, home)
     masks = [policy.allowed_mask(topology, int(home[row]), label_sets[code[row]]) for row in example]
     return np.array(masks, np.uint64)[case]

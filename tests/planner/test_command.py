@@ -61,8 +61,10 @@ def test_residency_covers_a_vertex_and_its_edges(run, tmp_path):
         "007,d",
     ]
     assert "line 1: 152 ms against 100: residency rules keep" in shown
-    with pytest.raises(InvalidInput, match=r"no item of items\.csv has that label"):
-        run("--policy", "policy.toml", items=ITEMS.replace("Person", ""))
+    unlabelled = ITEMS.replace("Person", "")
+    for items in (unlabelled, unlabelled.replace("zoë,007,", "zoë,007,Person")):
+        with pytest.raises(InvalidInput, match=r"no vertex of items\.csv has that label"):
+            run("--policy", "policy.toml", items=items)
 
 
 def test_the_curve(run, tmp_path):
