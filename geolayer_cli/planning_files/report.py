@@ -63,7 +63,10 @@ class Report:
                 "a plan made from two thirds of the trace gave that on the rest."
             )
         if placement.cost_bound is not None:
-            self._say(f"No placement costs less than ${_usd(placement.cost_bound)} on the planned trace.")
+            counted = ", its priced latency included" if self.settings.latency_price else ""
+            self._say(
+                f"No placement costs less than ${_usd(placement.cost_bound)} on the planned trace{counted}."
+            )
         if not placement.changed:
             self._say("The current placement stays: no move would pay for itself.")
         elif placement.score.moving:

@@ -50,7 +50,7 @@ class Placement:
     notes: list[str]  # sentences for the user, such as a bound that could not be kept
     latency_price: float = 0.0  # micro-dollars for 1 ms of one read, as set or as the workload suggests
     changed: bool = True  # False if `holders` is the problem's current placement
-    cost_bound: float | None = None  # from `optimal`: no placement costs less
+    cost_bound: float | None = None  # from `optimal`: none costs less, with latency if its price was set
     held_out: Score | None = None  # what to expect on new requests: see `Holdout.score`
 
 

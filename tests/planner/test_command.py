@@ -67,6 +67,11 @@ def test_residency_covers_a_vertex_and_its_edges(run, tmp_path):
             run("--policy", "policy.toml", items=items)
 
 
+def test_the_solvers_bound_says_when_it_counts_latency(run):
+    assert "on the planned trace." in run("--strategy", "optimal")
+    assert "its priced latency included" in run("--strategy", "optimal", "--latency-price", 1)
+
+
 def test_the_curve(run, tmp_path):
     trace = TRACE.replace(',"slo_ms":100', "").replace('["e"]', '["e"],"count":400')
     points = run("--curve", "curve.svg", "--json", trace=trace)["curve"]
