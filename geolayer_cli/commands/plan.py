@@ -23,7 +23,7 @@ from geolayer_cli.planning_files.writing import replacing
 from geolayer_coordinator.planner import planning
 from geolayer_coordinator.planner.problem import Problem
 from geolayer_coordinator.planner.scoring import Score, score
-from geolayer_coordinator.planner.settings import STRATEGIES, Settings
+from geolayer_coordinator.planner.settings import PRICE_MAX, STRATEGIES, Settings
 
 _FILE: Final = click.Path(dir_okay=False, path_type=Path)
 _CURVE_PRICE_FACTORS: Final = (0, 1 / 8, 1 / 3, 1, 2, 4, 16)
@@ -73,7 +73,8 @@ def plan(
                 status.update(f"Planning with {name}")
                 scores[name] = judge(planning.plan(afresh, name, uncapped, dask))
         points = {}
-        for price in sorted({placement.latency_price * factor for factor in _CURVE_PRICE_FACTORS if curve}):
+        factors = _CURVE_PRICE_FACTORS if curve else ()
+        for price in sorted({min(placement.latency_price * factor, PRICE_MAX) for factor in factors}):
             status.update(f"Planning at a latency price of {price:.3g}")
             priced = msgspec.structs.replace(settings, latency_price=price)
             points[price] = judge(planning.plan(afresh, "auto", priced, dask))

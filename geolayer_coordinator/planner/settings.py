@@ -15,6 +15,7 @@ Strategy = Literal["auto", "paper", "home", "full", "random3", "top3", "adp", "d
 STRATEGIES: Final[tuple[Strategy, ...]] = get_args(Strategy)
 ROUTING_MODES: Final[tuple[RoutingMode, ...]] = get_args(RoutingMode)
 DAYS_PER_MONTH: Final = 30.0
+PRICE_MAX: Final = 1e15  # times any count and latency, it is still a finite float
 
 
 class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -36,8 +37,10 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     seed: int = 0
 
     def check(self, topology: Topology) -> None:
-        for name in ("latency_price", "mean_ms_max", "lambda_spread", "lambda_skew", "seed"):
-            _check_range(name, getattr(self, name), 0)
+        for name in ("latency_price", "lambda_spread", "lambda_skew"):
+            _check_range(name, getattr(self, name), 0, PRICE_MAX)
+        _check_range("mean_ms_max", self.mean_ms_max, 0)
+        _check_range("seed", self.seed, 0, 2**64 - 1)
         _check_range("copies_max", self.copies_max, 1)
         _check_range("precache_quantile", self.precache_quantile, 0, 1)
         _check_range("window_days", self.window_days, 1e-6)

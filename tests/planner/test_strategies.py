@@ -122,6 +122,8 @@ def test_optimal_refuses_what_is_too_large_or_impossible():
     [
         (Settings(copies_max=0.5), "copies_max is 0.5"),
         (Settings(latency_price=math.nan), "latency_price is nan"),
+        (Settings(lambda_spread=1e308), "lambda_spread is 1e"),
+        (Settings(seed=2**64), "seed is 18446744073709551616"),
         (Settings(bytes_max_by_dc={"mars": 1}), "no DC named 'mars'"),
     ],
 )
