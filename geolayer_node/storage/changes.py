@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 import msgspec
 
+from geolayer.errors import LimitExceeded
 from geolayer.items import RECORD, Ids
 from geolayer_node.storage.chunks import NO_IDS
+
+CHANGES_BYTES_MAX: Final = 160 << 20  # they travel in one message, to the home and on to its followers
 
 
 class RecordChange(msgspec.Struct, frozen=True, array_like=True, tag="record"):
@@ -49,3 +52,10 @@ class Commit(msgspec.Struct, frozen=True, array_like=True):
     offset: int
     ts: int
     changes: list[Change]
+
+
+def check_size(changes: list[Change]) -> None:
+    if sum(change.size_bytes() for change in changes) > CHANGES_BYTES_MAX:
+        raise LimitExceeded(
+            f"a transaction may change at most {CHANGES_BYTES_MAX >> 20} MiB in one DC. Split it."
+        )

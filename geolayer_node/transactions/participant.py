@@ -14,7 +14,7 @@ from geolayer.packing import pack, unpack
 from geolayer_node.clock import Clock
 from geolayer_node.graph import Record
 from geolayer_node.storage import keys
-from geolayer_node.storage.changes import Change, ListChange, RecordChange
+from geolayer_node.storage.changes import Change, ListChange, RecordChange, check_size
 from geolayer_node.storage.disk import Batch
 from geolayer_node.storage.lists import NO_LIST
 from geolayer_node.storage.log import Log
@@ -55,6 +55,8 @@ class Participant:
         if proposal.transaction in self._aborted:
             return Vote("stale")
         changes = proposal.changes + self._assigned(proposal.assignments)
+        if proposal.assignments:
+            check_size(changes)  # which the gateway could not know
         new_facets = self._new_facets(changes)
         proposal = msgspec.structs.replace(proposal, changes=changes + (new_facets or []), assignments=[])
         footprint = Footprint.of(proposal)

@@ -16,7 +16,6 @@ from geolayer.errors import (
     ConstraintViolation,
     DeadlineExceeded,
     InvalidInput,
-    LimitExceeded,
     Unavailable,
 )
 from geolayer.items import CLAIMS, label_and_key
@@ -25,7 +24,7 @@ from geolayer_node.clock import US_PER_S
 from geolayer_node.peers import WanUsage
 from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.snapshot import Snapshot
-from geolayer_node.storage.changes import ListChange
+from geolayer_node.storage.changes import ListChange, check_size
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.transactions.messages import ABORTED, Proposal, Receipt, Vote
 from geolayer_node.transactions.transaction import Transaction
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 REQUEST_ID_BYTES_MAX: Final = 200
-CHANGES_BYTES_MAX: Final = 160 << 20  # they travel in one message, to the home and on to its followers
 RESERVE_S_MAX: Final = 10.0
 _HINTS_MAX: Final = 1000  # more new keys than this are a load, which nobody is about to look up
 _BACKOFF_S_MIN: Final = 0.002
@@ -127,10 +125,7 @@ class Runner(Generic[T]):
         for proposal in proposals.values():
             proposal.first_tried_ts = self._first_tried_ts
             proposal.reserve_us = self._reserve_us if committing else 0
-            if sum(change.size_bytes() for change in proposal.changes) > CHANGES_BYTES_MAX:
-                raise LimitExceeded(
-                    f"a transaction may change at most {CHANGES_BYTES_MAX >> 20} MiB in one DC. Split it."
-                )
+            check_size(proposal.changes)
         commit_ts, votes = self.node.commits.run(proposals, self.budget, self.usage, commit=bool(committing))
         self.seen_ts = max(vote.ts for vote in votes)
         refusals = [vote for vote in votes if vote.kind != "yes"]

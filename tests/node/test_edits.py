@@ -9,6 +9,7 @@ import pytest
 import geolayer
 from geolayer import Delete, DeleteEdge, Key, Put, PutEdge
 from geolayer_node.graph import Hop
+from geolayer_node.storage import changes
 from tests.support.inprocess import EVERYTHING
 
 
@@ -132,3 +133,14 @@ def test_an_update_costs_no_round_at_its_home_and_one_after_its_reads_elsewhere(
     assert other.write([Put(account(1), {"n": 2})]).stats.wan_rounds == 2
     nodes.place([EVERYTHING] * 3)
     assert other.write([Put(account(1), {"n": 3})]).stats.wan_rounds == 1
+
+
+def test_a_transaction_too_large_to_replicate_is_refused(nodes, monkeypatch):
+    db = nodes.connect(0)
+    vertex = db.put(None, {"filler": "x" * 2000})
+    monkeypatch.setattr(changes, "CHANGES_BYTES_MAX", 1000)
+    with pytest.raises(geolayer.LimitExceeded, match="Split it"):
+        db.put(vertex, {"rank": 1})
+    with pytest.raises(geolayer.LimitExceeded, match="Split it"):
+        nodes.transact(1, lambda tx: tx.assign("rank", np.array([vertex]), [1]))
+    assert "rank" not in db.get(vertex, consistency="strong").properties
