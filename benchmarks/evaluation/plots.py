@@ -16,7 +16,8 @@ from benchmarks.evaluation.suite import OWN_ROUTING
 
 TOLERANCE: Final = 0.15
 _COLOURS: Final = {"auto": "#c2410c", "paper": "#1d4ed8"}
-_PANELS_PER_ROW: Final = 3
+_MARKERS: Final = "so*xD^v<+"
+_PANELS_PER_ROW: Final = 2
 
 
 def draw(studies: Mapping[str, Cells], out: Path) -> list[Path]:
@@ -32,22 +33,24 @@ def draw(studies: Mapping[str, Cells], out: Path) -> list[Path]:
 
 def _latency_and_cost(studies: Mapping[str, Cells]) -> Figure:
     columns, rows = min(len(studies), _PANELS_PER_ROW), -(-len(studies) // _PANELS_PER_ROW)
-    figure = Figure(figsize=(4 * columns, 3.8 * rows), layout="constrained")
+    figure = Figure(figsize=(4 * columns + 1.4, 3.3 * rows), layout="constrained")
     by_sources = sorted(studies.items(), key=lambda pair: pair[0].rpartition("-")[2])
     for position, (name, cells) in enumerate(by_sources, 1):
         axes = figure.add_subplot(rows, columns, position)
         axes.set(title=name, xlabel="dollars a month (model)", ylabel="mean read, ms (measured)")
         _scatter_strategies(axes, cells)
+    fullest = max(figure.axes, key=lambda axes: len(axes.lines))
+    figure.legend(handles=fullest.lines, loc="outside right upper", frameon=False)
     return figure
 
 
 def _scatter_strategies(axes: Axes, cells: Cells) -> None:
-    for cell in filter(cells.__contains__, OWN_ROUTING):
-        point = cells[cell].modelled.total_usd, figures.mean_ms(cells[cell])
-        colour = _COLOURS.get(cell.strategy, "#525252")
-        axes.plot(*point, "o", color=colour)
-        axes.annotate(cell.name, point, xytext=(5, 2), textcoords="offset points", fontsize=8, color=colour)
-    axes.margins(x=0.2)
+    for cell, marker in zip(OWN_ROUTING, _MARKERS, strict=True):
+        if cell in cells:
+            point = cells[cell].modelled.total_usd, figures.mean_ms(cells[cell])
+            colour = _COLOURS.get(cell.strategy, "#404040")
+            axes.plot(*point, marker, color=colour, fillstyle="none", markersize=8, label=cell.name)
+    axes.set_xlim(0, 1.05 * axes.get_xlim()[1])
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
 

@@ -12,7 +12,17 @@ import numpy as np
 from benchmarks.evaluation import figures, others
 from benchmarks.evaluation.figures import Cells
 from benchmarks.evaluation.results import Measured, Shelf
-from benchmarks.evaluation.suite import AUTO, CAPPED, FULL, OTHER_LINKS, PAPER, RIVALS, Cell, strategy_cells
+from benchmarks.evaluation.suite import (
+    AUTO,
+    CAPPED,
+    FULL,
+    OTHER_LINKS,
+    OWN_ROUTING,
+    PAPER,
+    RIVALS,
+    Cell,
+    strategy_cells,
+)
 
 # The paper's section 7: means over its three graphs, in the order of RIVALS.
 CLAIMED_SPEED_UPS: Final = (3.4, 2.8, 1.8, 1.6)
@@ -147,22 +157,19 @@ def _queries(name: str, cells: Cells) -> str:
 
 
 def _predictions(studies: Studies) -> str:
-    def row(name: str, measured: Measured) -> Row:
-        wan_ms = figures.wan_ms(measured)
-        errors = (
-            f"{model.mean_ms:.1f} ({model.mean_ms / wan_ms - 1:+.0%})" if model else _MISSING
-            for model in (measured.modelled, measured.promised)
-        )
-        return [name, _title(measured.cell), measured.routing, f"{wan_ms:.1f}", *errors]
+    def errors(measured: Measured | None) -> str:
+        if not (measured and measured.promised and (wan_ms := figures.wan_ms(measured))):
+            return _MISSING
+        modelled, promised = (model.mean_ms / wan_ms - 1 for model in (measured.modelled, measured.promised))
+        return f"{wan_ms:,.0f} ms: {modelled:+.0%}, {promised:+.0%}"
 
     rows = [
-        row(name, each)
-        for name, cells in studies.items()
-        for each in _in_order(cells)
-        if figures.wan_ms(each)
+        [_title(cell), *(errors(cells.get(cell)) for cells in studies.values())]
+        for cell in OWN_ROUTING
+        if cell != FULL and any(cell in cells for cells in studies.values())
     ]
-    header = ["", "", "routing", "measured", "model, on the test requests", "as `rebalance` predicted"]
-    return _table("Mean WAN time of reads, ms", header, rows)
+    title = "Measured WAN time: the model's error on the test requests, and that of the plan's prediction"
+    return _table(title, ["", *studies], rows)
 
 
 def _ablation(studies: Studies) -> str:
