@@ -100,7 +100,8 @@ def _cost_changes(studies: Studies) -> str:
 
 def _our_cells(studies: Studies) -> Iterator[tuple[str, Cells, Measured]]:
     for name, cells in studies.items():
-        yield from ((name, cells, cells[cell]) for cell in (PAPER, AUTO, CAPPED) if cell in cells)
+        if any(Cell(rival) in cells for rival in RIVALS):
+            yield from ((name, cells, cells[cell]) for cell in (PAPER, AUTO, CAPPED) if cell in cells)
 
 
 def _strategies(name: str, cells: Cells) -> str:
