@@ -21,6 +21,8 @@ from benchmarks.evaluation.workloads import (
     source_label,
     workload_for,
 )
+from geolayer.control import NODE_STATE
+from geolayer.rpc import Empty
 from geolayer.topology import Topology
 from geolayer_cli import steering
 from geolayer_cli.importing.formats import read_graph
@@ -86,9 +88,12 @@ def rehearse(target: Target, study: Study) -> Rehearsal:
 
 
 def holds_vertices(target: Target, label: str = "") -> bool:
-    return any(
-        node and node.vertices_by_label.get(label) for node in steering.overview(target).nodes.values()
-    )
+    """Asks the nodes themselves: the coordinator's view of them may be seconds old."""
+    for dc in target.topology.names:
+        with target.node(dc) as node:
+            if node.call(NODE_STATE, Empty(), 30).vertices_by_label.get(label):
+                return True
+    return False
 
 
 def checksum(rows: Rows) -> int:
