@@ -64,6 +64,7 @@ class Touched(msgspec.Struct, frozen=True, array_like=True):
     step: int
     facet: str
     vertices: Ids
+    part_bytes: int = 0  # about how much of each it reads or writes; 0: all
 
 
 class Access(msgspec.Struct, frozen=True, array_like=True):

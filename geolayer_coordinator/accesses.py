@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Final
 
 import msgspec
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 from geolayer.control import Access
 from geolayer.items import Ids
 
-_STEP_MAX = np.iinfo(np.int16).max
+_STEP_MAX: Final = np.iinfo(np.int16).max
+_PART_BYTES_MAX: Final = np.iinfo(np.int32).max
 
 
 class Accesses(msgspec.Struct, frozen=True):
@@ -27,6 +29,11 @@ class Accesses(msgspec.Struct, frozen=True):
     vertices: Ids
     facet_codes: NDArray[np.int32]  # positions in `facets`
     steps: NDArray[np.int16]
+    part_bytes: NDArray[np.int32] = np.zeros(0, np.int32)  # 0: the whole item
+
+    def __post_init__(self) -> None:
+        if not len(self.part_bytes):  # a stored log may lack them
+            msgspec.structs.force_setattr(self, "part_bytes", np.zeros(len(self.vertices), np.int32))
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -49,6 +56,7 @@ class Accesses(msgspec.Struct, frozen=True):
             np.concatenate([np.zeros(0, np.int64), *(part.vertices for part in touched)]),
             np.repeat(np.array([code_by_facet[part.facet] for part in touched], np.int32), sizes),
             np.repeat(np.array([min(part.step, _STEP_MAX) for part in touched], np.int16), sizes),
+            np.repeat(np.array([min(part.part_bytes, _PART_BYTES_MAX) for part in touched], np.int32), sizes),
         )
 
     @classmethod
@@ -82,6 +90,7 @@ class Accesses(msgspec.Struct, frozen=True):
             self.vertices[touches],
             self.facet_codes[touches],
             self.steps[touches],
+            self.part_bytes[touches],
         )
 
     def weighted(self, weight: NDArray[np.float64]) -> Accesses:

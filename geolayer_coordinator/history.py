@@ -27,7 +27,7 @@ from geolayer_coordinator.frames import FrameFile
 _log = logging.getLogger(__name__)
 
 REQUESTS_MAX: Final = 200_000
-TOUCHES_MAX: Final = 4_000_000  # 56 MB, and a few seconds of planning
+TOUCHES_MAX: Final = 4_000_000  # 72 MB, and a few seconds of planning
 SILENCE_S_MAX: Final = 60.0  # a longer one counts as this long
 HALF_LIVES_KEPT: Final = 8
 _OBSERVED_S_MIN: Final = 1.0

@@ -25,6 +25,7 @@ from geolayer.items import (
 )
 from geolayer.topology import Topology
 from geolayer_coordinator.accesses import Accesses, Sample
+from geolayer_coordinator.planner.patterns import scramble
 from geolayer_coordinator.planner.problem import Flags, Items, Links, Masks, Problem, Requests
 
 SECONDS_PER_DAY: Final = 86_400
@@ -124,6 +125,7 @@ class Model:
             accesses.weight,
             np.where(accesses.slo_ms > 0, accesses.slo_ms, np.inf),
             accesses.steps[known].astype(np.int32),
+            accesses.part_bytes[known] if accesses.part_bytes.any() else None,
         )
         return _with_repeats_merged(requests.take(np.flatnonzero(lengths)))
 
@@ -176,19 +178,13 @@ def _with_repeats_merged(requests: Requests) -> Requests:
     if not len(requests):
         return requests
     assert requests.steps is not None
-    touches = _mixed(requests.items.astype(np.uint64) << np.uint64(16) | requests.steps.astype(np.uint64))
-    context = _mixed(_mixed(requests.slo_ms.view(np.uint64)) + requests.origin.astype(np.uint64))
+    touches = scramble(requests.items << 16 | requests.steps)
+    if requests.part_bytes is not None:
+        touches = scramble(touches + requests.part_bytes.astype(np.uint64))
+    context = scramble(scramble(requests.slo_ms.view(np.uint64)) + requests.origin.astype(np.uint64))
     fingerprints = np.add.reduceat(touches, requests.starts[:-1]) + context
     _, firsts, merged = np.unique(fingerprints, return_index=True, return_inverse=True)
     return replace(requests.take(firsts), count=np.bincount(merged, requests.count).astype(np.float64))
-
-
-def _mixed(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """SplitMix64 (Steele, Lea and Flood)."""
-    values = values + np.uint64(0x9E3779B97F4A7C15)
-    values = (values ^ values >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ values >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return values ^ values >> np.uint64(31)
 
 
 def _distinct(arrays: Sequence[Ids]) -> Ids:

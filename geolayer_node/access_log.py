@@ -46,10 +46,10 @@ class AccessLog:
 
     def note_write(self, changes: list[Change]) -> None:
         if weight := self.draw():
-            vertices_by_facet = defaultdict(list)
+            by_facet = defaultdict(list)
             for change in changes:
-                vertices_by_facet[change.facet].append(change.vertex)
-            touched = [Touched(0, facet, np.array(ids, np.int64)) for facet, ids in vertices_by_facet.items()]
+                by_facet[change.facet].append(change)
+            touched = [_written(facet, own) for facet, own in by_facet.items()]
             self._add(Access("write", touched, weight, 0, 0, 0, time.time()))
 
     def drain(self) -> list[Access]:
@@ -75,11 +75,17 @@ def _size(touched: list[Touched]) -> int:
     return _IDS_PER_ARRAY + sum(len(each.vertices) + _IDS_PER_ARRAY for each in touched)
 
 
+def _written(facet: str, changes: list[Change]) -> Touched:
+    """A record travels whole, but of a list only the change does."""
+    part_bytes = 0 if facet == RECORD else sum(change.size_bytes() for change in changes) // len(changes)
+    return Touched(0, facet, np.array([change.vertex for change in changes], np.int64), part_bytes)
+
+
 def _first_touches(touched: list[Touched]) -> list[Touched]:
     """Each item at the step that first needed it, leaving out what every DC holds anyway."""
     seen: dict[str, np.typing.NDArray[np.int64]] = {}
     firsts = []
-    for step, facet, vertices in map(msgspec.structs.astuple, touched):
+    for step, facet, vertices, part_bytes in map(msgspec.structs.astuple, touched):
         if facet[:1] == CLAIMS:
             continue
         new = np.sort(vertices)  # np.unique is many times slower
@@ -90,5 +96,18 @@ def _first_touches(touched: list[Touched]) -> list[Touched]:
             new = new[before[before.searchsorted(new).clip(max=len(before) - 1)] != new]
         if len(new):
             seen[facet] = new if before is None else np.sort(np.concatenate([before, new]))
-            firsts.append(Touched(step, facet, new))
-    return firsts
+            firsts.append(Touched(step, facet, new, part_bytes))
+    return [piece for first in firsts for piece in _whole_if_ever(first, touched)]
+
+
+def _whole_if_ever(first: Touched, touched: list[Touched]) -> list[Touched]:
+    """A list that is first read in part may be read whole later."""
+    if not first.part_bytes:
+        return [first]
+    if not (
+        whole := [each.vertices for each in touched if each.facet == first.facet and not each.part_bytes]
+    ):
+        return [first]
+    is_whole = np.isin(first.vertices, np.concatenate(whole))
+    pieces = (first.vertices[is_whole], 0), (first.vertices[~is_whole], first.part_bytes)
+    return [Touched(first.step, first.facet, *piece) for piece in pieces if len(piece[0])]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -60,6 +60,13 @@ class Hop(msgspec.Struct, frozen=True, array_like=True):
 
 NOTHING_AHEAD = Lookahead()
 WHOLE_RECORD = Lookahead(keys=None)
+
+
+class Pairs(NamedTuple):
+    """Vertices, of which only the edges from each source to the target beside it matter."""
+
+    sources: Ids
+    targets: Ids
 
 
 class Record(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -118,6 +125,12 @@ class Graph(Protocol):
     ) -> list[Ids]:
         """For each value, the vertices with `label` whose `key` equals it. The schema must index the pair."""
 
+    def guess(self, label: str, key: str, values: Sequence[Value]) -> Ids:
+        """For each value, the vertex that `seek` will probably find, or -1. It takes no round."""
+
+    def prefetch(self, starts: Sequence[tuple[Ids, Lookahead]], links: Sequence[tuple[Hop, Pairs]]) -> None:
+        """A hint: bring these records and edges in one round, for the calls that follow."""
+
     def records(self, vertices: Ids, ahead: Lookahead = WHOLE_RECORD) -> list[Record | None]:
         """None where no such vertex exists. A record may lack the properties that `ahead.keys` omits."""
 
@@ -126,8 +139,13 @@ class Graph(Protocol):
 
     def has_label(self, vertices: Ids, label: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[np.bool_]: ...
 
-    def expand(self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD) -> Edges:
-        """Take one step of `hop` from each vertex. `ahead` is whatever else is in store for `vertices`."""
+    def expand(
+        self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD, pairs: Pairs | None = None
+    ) -> Edges:
+        """Take one step of `hop` from each vertex. `ahead` is whatever else is in store for `vertices`.
+
+        Given `pairs`, in which each of `vertices` is a source, other edges may be left out.
+        """
 
     def degrees(self, vertices: Ids, hop: Hop) -> Ids:
         """How many edges `expand` would give for each vertex, without reading them."""

@@ -15,7 +15,7 @@ from geolayer.errors import InvalidInput, StorageError
 from geolayer.layers import LayeredGraph
 from geolayer.placement import ItemSet
 from geolayer.policy import Policy
-from geolayer.server import Call, Server
+from geolayer.server import Server
 from geolayer.topology import Topology
 from geolayer_node import analytics, control_service, loading
 from geolayer_node.access_log import AccessLog
@@ -24,13 +24,12 @@ from geolayer_node.clock import US_PER_S, Clock
 from geolayer_node.graph import Graph
 from geolayer_node.metrics import Metrics
 from geolayer_node.peers import Peers, WanUsage
+from geolayer_node.reading import service as fetch_service
 from geolayer_node.reading.columnar_graph import ColumnarGraph
 from geolayer_node.reading.columns import Columns
 from geolayer_node.reading.key_hints import KeyHints
 from geolayer_node.reading.local_view import LocalView
-from geolayer_node.reading.messages import FETCH, Fetch, Fetched
 from geolayer_node.reading.reader import Reader
-from geolayer_node.reading.scout import Scout
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.replication.copies import Copies
 from geolayer_node.replication.streams import Streams
@@ -112,8 +111,7 @@ class Node:
         GraphService(self)
         for part in (self.commits, self.ids, self.streams):
             part.serve(self.peer_server)
-        self.peer_server.serve(FETCH, self._serve_fetch)
-        for service in (control_service, loading, analytics, backup, verification):
+        for service in (control_service, fetch_service, loading, analytics, backup, verification):
             service.serve(self)
         settings, by_name = self.settings, {remote.dc: remote for remote in self.peers.values()}
         serve_probes(
@@ -200,14 +198,6 @@ class Node:
             calls_max=(settings.client_calls_max + 16) * len(topology),
             allow_insecure=settings.allow_insecure,
         )
-
-    def _serve_fetch(self, request: Fetch, call: Call) -> Fetched:
-        view = LocalView(self.store, self.copies, self.commits, request.snapshot, call.budget)
-        reply = Scout(view, request, self.copies_by_dc[request.shard], call.budget).run()
-        if not request.snapshot.awaits_commits:
-            self.disk.sync()  # it may have seen a commit that is not yet durable
-        reply.latest_commit_ts = self.streams.latest_commit_ts()
-        return reply
 
     def _check_space(self) -> None:
         if (free_bytes := self.disk.free_bytes()) < self.settings.free_bytes_min:

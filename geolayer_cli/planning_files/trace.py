@@ -26,6 +26,7 @@ from geolayer_coordinator.planner.problem import Requests
 _EXAMPLE: Final = 'Each line must be like {"op": "read", "origin": "london", "items": ["v1", "v2"]}.'
 
 _Amount = Annotated[float, msgspec.Meta(ge=0, le=NUMBER_MAX)]
+_Whole = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
 
 
 class _Line(msgspec.Struct, forbid_unknown_fields=True):
@@ -34,7 +35,8 @@ class _Line(msgspec.Struct, forbid_unknown_fields=True):
     items: list[str | int]
     count: _Amount = 1.0
     slo_ms: _Amount | None = None
-    steps: list[Annotated[int, msgspec.Meta(ge=0, lt=2**31)]] | None = None
+    steps: list[_Whole] | None = None
+    part_bytes: list[_Whole] | None = None
     samples: _Amount | None = None  # how many logged requests `count` was scaled up from
 
 
@@ -54,17 +56,20 @@ class _Builder:
     def __init__(self) -> None:
         self.items, self.steps, self.starts = array("q"), array("i"), array("q", [0])
         self.origins, self.counts, self.slos_ms = array("q"), array("d"), array("d")
+        self.part_bytes = array("i")
         self.lines: list[int] = []
         self.has_steps = False
 
     def add(self, number: int, line: _Line, origin: int, items: list[int]) -> None:
-        steps = line.steps or [0] * len(items)
-        if len(set(items)) < len(items):  # an item named twice is fetched once, when first needed
-            first = {item: step for step, item in sorted(zip(steps, items, strict=True), reverse=True)}
-            items, steps = list(first), list(first.values())
+        steps, parts = line.steps or [0] * len(items), line.part_bytes or [0] * len(items)
+        if len(set(items)) < len(items):  # an item named twice is fetched once, as first needed
+            latest_first = sorted(zip(steps, items, parts, strict=True), reverse=True)
+            first = {item: (step, part) for step, item, part in latest_first}
+            items, (steps, parts) = list(first), map(list, zip(*first.values(), strict=True))
         self.has_steps |= bool(line.steps)
         self.items.extend(items)
         self.steps.extend(steps)
+        self.part_bytes.extend(parts)
         self.starts.append(len(self.items))
         self.origins.append(origin)
         self.counts.append(line.count)
@@ -74,7 +79,9 @@ class _Builder:
     def build(self) -> Requests:
         starts, items, origin = map(np.asarray, (self.starts, self.items, self.origins))
         steps = np.asarray(self.steps) if self.has_steps else None
-        return Requests(starts, items, origin, np.asarray(self.counts), np.asarray(self.slos_ms), steps)
+        parts = np.asarray(self.part_bytes)
+        counts, slos_ms = np.asarray(self.counts), np.asarray(self.slos_ms)
+        return Requests(starts, items, origin, counts, slos_ms, steps, parts if parts.any() else None)
 
 
 def read_trace(path: Path, items: ItemFile, topology: Topology, findings: Findings) -> Trace:
@@ -87,8 +94,9 @@ def read_trace(path: Path, items: ItemFile, topology: Topology, findings: Findin
             raise InvalidInput(f'{where}: the op {shown(line.op)} is neither "read" nor "write".')
         if (origin := dcs.get(str(line.origin).strip().lower())) is None:
             raise InvalidInput(f"{where}: the origin {shown(line.origin)} {unknown_dc(topology)}")
-        if line.steps is not None and len(line.steps) != len(line.items):
-            raise InvalidInput(f"{where}: it has {len(line.items)} items but {len(line.steps)} steps.")
+        for name, beside in (("steps", line.steps), ("part_bytes", line.part_bytes)):
+            if beside is not None and len(beside) != len(line.items):
+                raise InvalidInput(f"{where}: it has {len(line.items)} items but {len(beside)} {name}.")
         builder.add(number, line, origin, _item_numbers(line.items, items, where))
         if line.samples:
             counted, sampled = counted + line.count, sampled + line.samples

@@ -105,6 +105,8 @@ def _trace_lines(requests: Requests, problem: Problem, names: Sequence[str]) -> 
             line["slo_ms"] = float(requests.slo_ms[row])
         if requests.steps is not None:
             line["steps"] = requests.steps[entries].tolist()
+        if requests.part_bytes is not None and requests.part_bytes[entries].any():
+            line["part_bytes"] = requests.part_bytes[entries].tolist()
         if problem.count_per_sample:
             line["samples"] = count / problem.count_per_sample
         yield line

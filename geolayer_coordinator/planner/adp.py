@@ -40,11 +40,10 @@ def _servers(replay: Replay, holders: Masks) -> Ints:
     """For each entry of the reads, the DC that serves it."""
     problem, reads = replay.problem, replay.problem.reads
     server, masks = reads.origin[reads.row], holders[reads.items]
-    remote = np.flatnonzero(~has(masks, server))
+    remote, size = np.flatnonzero(~has(masks, server)), problem.moved_bytes(reads)
     for origin in range(problem.dcs):
         own = remote[reads.origin[reads.row[remote]] == origin]
-        size = problem.items.size_bytes[reads.items[own]]
-        server[own] = replay.router.route(origin, reads.row[own], masks[own], size, reads.slo_ms)
+        server[own] = replay.router.route(origin, reads.row[own], masks[own], size[own], reads.slo_ms)
     return server
 
 
@@ -65,11 +64,7 @@ def _repartition(replay: Replay, holders: Masks) -> Masks:
 
     patterns = csr_array((np.ones(len(vertex)), (reads.row, vertex)), shape=(len(reads), vertices))
     home = problem.items.home[reads.items]
-    saved = (
-        reads.count[reads.row]
-        * problem.items.size_bytes[reads.items]
-        * replay.costs.send_per_byte[home, origin]
-    )
+    saved = reads.count[reads.row] * problem.moved_bytes(reads) * replay.costs.send_per_byte[home, origin]
     demand = csr_array((saved[spare], (vertex[spare], origin[spare])), shape=(vertices, dcs)).tocoo()
     edges = [part.tolist() for part in np.split(patterns.indices, patterns.indptr[1:-1])]
     edges += np.column_stack(demand.coords).tolist()

@@ -39,7 +39,7 @@ def place_dcd(costs: Costs) -> Masks:
     for dc in range(problem.dcs):
         reads, home, allowed = problem.reads.at(dc), has(problem.homes, dc), has(problem.allowed, dc)
         lengths = np.maximum(np.diff(reads.starts), 1)
-        sending = problem.items.size_bytes * costs.send_per_byte[problem.items.home, dc]
+        sending = problem.read_bytes * costs.send_per_byte[problem.items.home, dc]
         net_cost = costs.keeping(dc) - reads.count_by_item(len(holders)) * sending
         inside = home
         for _ in range(_GROWTH_ROUNDS_MAX):

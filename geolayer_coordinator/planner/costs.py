@@ -39,7 +39,7 @@ class Costs:
         """For each item, the cost of the writes that other DCs would send to a copy in `dc`."""
         writes = self.problem.writes
         writer = writes.origin[writes.row]
-        each = self.put[dc] + self.problem.items.size_bytes[writes.items] * self.send_per_byte[writer, dc]
+        each = self.put[dc] + self.problem.moved_bytes(writes) * self.send_per_byte[writer, dc]
         spent = writes.count[writes.row] * (writer != dc) * each
         return np.bincount(writes.items, spent, len(self.problem.items)).astype(np.float64, copy=False)
 

@@ -115,7 +115,7 @@ def _route(program: _Program, costs: Costs, stored: Ints) -> None:
     """Add ρ, σ and t. `stored` is δ for each entry of the reads."""
     problem, settings, reads = costs.problem, costs.settings, costs.problem.reads
     rtt_ms, mbps = problem.topology.rtt_ms[reads.origin], problem.topology.mbps[reads.origin]
-    size = problem.items.size_bytes[reads.items, None]
+    size = problem.moved_bytes(reads)[:, None]
     each = costs.get + size * costs.send_per_byte.T[reads.origin[reads.row]]
     spread = np.outer(reads.count, np.full(problem.dcs, settings.lambda_spread))
     serves = program.variables(spread, 0, rtt_ms <= reads.slo_ms[:, None], whole=True)

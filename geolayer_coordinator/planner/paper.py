@@ -37,7 +37,7 @@ def sink(problem: Problem, layers: LayeredGraph) -> Ints:
     The test is the real latency from the origin to each DC of the group, with the whole pattern sent.
     """
     reads, topology = problem.reads, problem.topology
-    size_bytes = reads.sum_by_request(problem.items.size_bytes[reads.items])
+    size_bytes = reads.sum_by_request(problem.moved_bytes(reads))
     latency_ms = topology.rtt_ms[reads.origin] + transfer_ms(size_bytes[:, None], topology.mbps[reads.origin])
     too_far = (latency_ms > reads.slo_ms[:, None]) @ bit(np.arange(problem.dcs))
     highest = np.zeros(len(reads), np.int64)
@@ -107,7 +107,7 @@ class OverlapPlacement:
         items, costs = self.problem.items, self.costs
         away = (self.problem.homes & _mask(group)) == 0
         send_per_byte = costs.send_per_byte[:, list(group)].mean(axis=1)[items.home]
-        saving = items.size_bytes * send_per_byte + costs.settings.lambda_spread
+        saving = self.problem.read_bytes * send_per_byte + costs.settings.lambda_spread
         return saving * away, sum(costs.keeping(dc) for dc in group) / len(group) * away
 
     @cached_property

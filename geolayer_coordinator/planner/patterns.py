@@ -15,7 +15,7 @@ from geolayer_coordinator.planner.problem import Ints, Masks, Requests
 
 
 def scramble(values: NDArray[Any]) -> Masks:
-    """The SplitMix64 finaliser."""
+    """The finaliser of SplitMix64 (Steele, Lea and Flood)."""
     mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -36,6 +36,10 @@ def spans(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return np.arange(packed[-1]) + np.repeat(starts[rows] - packed[:-1], lengths), packed
 
 
+def _ratio(above: NDArray[Any], below: NDArray[Any], otherwise: Floats | float) -> Floats:
+    return np.where(below > 0, above / np.where(below > 0, below, 1), otherwise)
+
+
 @dataclass(frozen=True)
 class Items:
     """One value for each item in every array."""
@@ -83,6 +87,7 @@ class Requests:
     count: Floats  # how many times it is made in the window
     slo_ms: Floats  # inf if it has none
     steps: Ints | None = None  # beside `items`: an item is asked for once those of lower steps are there
+    part_bytes: Ints | None = None  # beside `items`: how much of the item is read or written; 0: all
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -111,9 +116,9 @@ class Requests:
 
     def take(self, rows: Ints) -> Requests:
         entries, starts = spans(self.starts, rows)
-        steps = None if self.steps is None else self.steps[entries]
+        optional = (None if each is None else each[entries] for each in (self.steps, self.part_bytes))
         return Requests(
-            starts, self.items[entries], self.origin[rows], self.count[rows], self.slo_ms[rows], steps
+            starts, self.items[entries], self.origin[rows], self.count[rows], self.slo_ms[rows], *optional
         )
 
     def at(self, dc: int) -> Requests:
@@ -152,6 +157,28 @@ class Problem:
             writes=replace(self.writes, count=self.writes.count * factor),
             count_per_sample=(self.count_per_sample or 1.0) * factor,
         )
+
+    def moved_bytes(self, requests: Requests) -> Ints:
+        """For each entry of `requests`, the bytes that travel if its item is elsewhere."""
+        size, part = self.items.size_bytes[requests.items], requests.part_bytes
+        return size if part is None else np.where(part > 0, np.minimum(part, size), size)
+
+    def usual_bytes(self, requests: Requests) -> Floats | Ints:
+        """For each item, the mean of `moved_bytes`. One that `requests` lack is like its group."""
+        size = self.items.size_bytes
+        if requests.part_bytes is None:
+            return size
+        group = np.zeros(len(size), np.int64) if self.items.group is None else self.items.group
+        times = requests.count_by_item(len(size))
+        moved = np.bincount(
+            requests.items, requests.count[requests.row] * self.moved_bytes(requests), len(size)
+        )
+        share = _ratio(np.bincount(group, moved), np.bincount(group, times * size), 1.0)
+        return _ratio(moved, times, size * share[group])
+
+    @cached_property
+    def read_bytes(self) -> Floats | Ints:
+        return self.usual_bytes(self.reads)
 
     @cached_property
     def sample_count(self) -> float:

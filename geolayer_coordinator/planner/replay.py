@@ -55,7 +55,7 @@ class Replay:
     def _run_at(self, origin: int, holders: Masks, rows: Ints) -> list[Floats]:
         topology, costs, settings = self.problem.topology, self.costs, self.costs.settings
         reads = self.problem.reads.take(rows)
-        size = self.problem.items.size_bytes[reads.items]
+        size = self.problem.moved_bytes(reads)
         server, step = self._serve(origin, reads, holders[reads.items], size, rows)
         remote = np.flatnonzero(server != origin)
         steps = int(step.max(initial=0)) + 1

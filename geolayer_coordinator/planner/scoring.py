@@ -86,7 +86,7 @@ def score_replay(replay: Replay, holders: Masks, outcome: Outcome | None = None)
         slo_met=1 - _mean(1.0 * (latency_ms > reads.slo_ms), reads.count * np.isfinite(reads.slo_ms)),
         copies_by_bytes=float(stored_bytes.sum() / size.sum()) if size.any() else 1.0,
         read_wan_bytes=float(reads.count @ outcome.wan_bytes),
-        write_wan_bytes=float(times * other_copies @ size[writes.items]),
+        write_wan_bytes=float(times * other_copies @ problem.moved_bytes(writes)),
         mean_ms_by_dc={
             name: _mean(latency_ms, reads.count * (reads.origin == dc)) for dc, name in enumerate(names)
         },

@@ -93,7 +93,7 @@ class Request:
         self._note_seen(reader)
         if weight:
             node.access_log.note_read(
-                reader.touched, weight, self._options.slo_ms, self.elapsed_ms, len(self.usage.rounds)
+                reader.trail.touched, weight, self._options.slo_ms, self.elapsed_ms, len(self.usage.rounds)
             )
 
     def write(

@@ -9,6 +9,7 @@ CLAUSES_MAX: Final = 100  # for the same reason; a run of CREATE clauses counts 
 MATCH_ELEMENTS_MAX: Final = 64  # vertices and edges in one MATCH, which bounds the search for a join order
 EXPLAIN_S_MAX: Final = 10.0  # for planning, when no statement runs whose deadline would bound it
 BATCH_ROWS: Final = 1 << 17  # large, because each batch can cost a WAN round at each step
+PAIRS_MAX: Final = 4096  # for more rows than this, a link between bound vertices reads whole lists
 RESULT_ROWS: Final = 1 << 14  # rows handed to the caller at once
 CACHED_STATEMENTS_MAX: Final = 512
 CACHED_CHARACTERS_MAX: Final = 1 << 13  # longer statements hold literal data, and seldom come again

@@ -157,6 +157,13 @@ class Seek(Step, frozen=True):
     many: bool
 
 
+class Prefetch(Step, frozen=True):
+    """Leaves the rows alone, and fetches at once what some later seeks find and the links between them."""
+
+    seeks: tuple[Seek, ...]
+    links: tuple[Link, ...]
+
+
 class Expand(Step, frozen=True):
     """Follows `link` from its left vertex. With `into`, the right one is bound already and must be hit."""
 

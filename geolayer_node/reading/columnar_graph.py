@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from geolayer.budget import Budget
 from geolayer.items import RECORD, SHARD_SHIFT, Ids
-from geolayer_node.graph import NOTHING_AHEAD, Lookahead
+from geolayer_node.graph import NOTHING_AHEAD, Lookahead, Pairs
 from geolayer_node.reading.columns import NO_SUCH_LIST, Mask
 from geolayer_node.reading.edges import EdgeRun, run_of_adjacency
-from geolayer_node.reading.item_graph import ItemGraph
+from geolayer_node.reading.item_graph import ItemGraph, targets_of
 from geolayer_node.reading.reader import Reader
 
 if TYPE_CHECKING:
@@ -48,27 +48,29 @@ class ColumnarGraph(ItemGraph):
             labelled[~known] = super().has_label(vertices[~known], label, ahead)
         return labelled
 
-    def _runs(self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None) -> list[EdgeRun]:
+    def _runs(
+        self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None, pairs: Pairs | None
+    ) -> list[EdgeRun]:
         if len(vertices) < BATCH_MIN or limit is not None:
-            return super()._runs(vertices, facets, ahead, limit)
+            return super()._runs(vertices, facets, ahead, limit, pairs)
         known = np.broadcast_to(self._settled(vertices), vertices.shape)
         adjacencies = []
         for facet in facets:
             adjacency, has_list = self._node.columns.adjacency(vertices, facet, self._ts, self._budget)
             adjacencies.append(adjacency)
             known = known & has_list
-        runs = []
+        runs, trail = [], self._reader.trail
+        targets = targets_of(pairs) if pairs and trail.is_kept else None
         for code, (facet, adjacency) in enumerate(zip(facets, adjacencies, strict=True)):
             runs.append(run_of_adjacency(code, adjacency, adjacency.lengths * known, self._budget))
-            if self._reader.is_traced:
+            if trail.is_kept:
                 absent = adjacency.starts == NO_SUCH_LIST
-                self._reader.touch(
-                    {facet: vertices[known & ~absent], RECORD: vertices[known & absent]}, ends_step=False
-                )
+                trail.touch(facet, vertices[known & ~absent], targets=targets)
+                trail.touch(RECORD, vertices[known & absent])
         if not len(rest := np.flatnonzero(~known)):
-            self._reader.touch({})
+            trail.end_step()
             return runs
-        for run in super()._runs(vertices[rest], facets, ahead, limit):
+        for run in super()._runs(vertices[rest], facets, ahead, limit, pairs):
             run.origins = rest[run.origins]
             runs.append(run)
         return runs
@@ -88,5 +90,7 @@ class ColumnarGraph(ItemGraph):
 
     def _all_known(self, vertices: Ids, known: Mask) -> bool:
         all_known = bool(known.all())
-        self._reader.touch({RECORD: vertices if all_known else vertices[known]}, ends_step=all_known)
+        self._reader.trail.touch(RECORD, vertices if all_known else vertices[known])
+        if all_known:
+            self._reader.trail.end_step()
         return all_known

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Final
 
 import numpy as np
@@ -14,8 +15,8 @@ from geolayer.items import INDEX, MEMBERS, SHARD_SHIFT, Ids
 from geolayer.placement import holder_masks
 from geolayer.routing import route
 from geolayer_node.clock import US_PER_S
-from geolayer_node.graph import Lookahead
 from geolayer_node.peers import WanUsage
+from geolayer_node.reading.kept import Kept
 from geolayer_node.reading.messages import FETCH, Fetch, Fetched, Want
 from geolayer_node.reading.snapshot import Rewind, Snapshot
 from geolayer_node.replication.streams import IDLE_BEAT_S
@@ -43,29 +44,25 @@ class Fetcher:
         self.latest_commit_ts = 0
         self.may_rewind = True  # until rows have been sent
 
-    def fetch(
-        self,
-        wants: list[Want],
-        ahead: Lookahead,
-        limit: int | None,
-        absorb: Callable[[Fetched], None],
-        lacks: Callable[[Want], NDArray[np.bool_]],
-    ) -> None:
-        """Pass replies to `absorb` until `lacks` finds nothing missing."""
+    def fetch(self, wants: list[Want], kept: Kept) -> None:
+        """Add to `kept` until it lacks nothing of `wants`."""
         masks = [self._holders(want) for want in wants]
         is_first = True
         while wants:
             servers = self._choose(wants, masks, is_first)
+            # The others may have heard from a home less recently than this DC, and yet have missed nothing.
+            quiet = self._node.copies.quiet_since(self._snapshot.copies_from_ts)
+            snapshot = replace(self._snapshot, quiet_since_ts=quiet)
             requests = {
-                dc: Fetch(self._node.shard, self._snapshot, _share(wants, servers, dc), ahead, limit)
+                dc: Fetch(self._node.shard, snapshot, _share(wants, servers, dc))
                 for dc in np.unique(np.concatenate(servers)).tolist()
             }
             for reply in self._ask(requests, impatient=is_first):
-                absorb(reply)
+                kept.absorb(reply, probed_facet=wants[0].facet)
             still_wanted, masks_left = [], []
             for want, mask, server in zip(wants, masks, servers, strict=True):
-                if (missing := lacks(want)).any():
-                    still_wanted.append(_subset(want, missing))
+                if (missing := kept.lacks(want)).any():
+                    still_wanted.append(want.where(missing))
                     masks_left.append((mask & ~_bits(server) | _bits(want.vertices >> SHARD_SHIFT))[missing])
             wants, masks, is_first = still_wanted, masks_left, False
 
@@ -130,9 +127,5 @@ def _bits(dcs: Ids) -> Masks:
     return _ONE << dcs.astype(np.uint64)
 
 
-def _subset(want: Want, chosen: NDArray[np.bool_]) -> Want:
-    return Want(want.facet, want.vertices[chosen], None if want.keys is None else want.keys[chosen])
-
-
 def _share(wants: list[Want], servers: list[Ids], dc: int) -> list[Want]:
-    return [_subset(want, server == dc) for want, server in zip(wants, servers, strict=True) if dc in server]
+    return [want.where(server == dc) for want, server in zip(wants, servers, strict=True) if dc in server]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Final
 
@@ -21,12 +22,23 @@ from geolayer.items import (
     root_of,
 )
 from geolayer.values import Value
-from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Hop, Lookahead, Record, Schema, Statistics
+from geolayer_node.graph import (
+    NOTHING_AHEAD,
+    WHOLE_RECORD,
+    Edges,
+    Hop,
+    Lookahead,
+    Pairs,
+    Record,
+    Schema,
+    Statistics,
+)
 from geolayer_node.key_hash import canonical, key_hash, owner_of
 from geolayer_node.reading.edges import EdgeRun, edges_of, run_of_lists
 from geolayer_node.reading.lookahead import facets_of
-from geolayer_node.reading.reader import ItemSource
+from geolayer_node.reading.reader import ItemSource, Links
 from geolayer_node.schema import schema_from_record, schema_vertex
+from geolayer_node.storage.lists import Targets
 from geolayer_node.storage.records import NEVER_EXISTED
 
 if TYPE_CHECKING:
@@ -80,11 +92,32 @@ class ItemGraph:
             found = self._confirmed(label, key, wanted, candidates, ahead)
         return [np.array(found.get(_hash_if_storable(value), ()), np.int64) for value in values]
 
+    def guess(self, label: str, key: str, values: Sequence[Value]) -> Ids:
+        guesses = np.full(len(values), -1)
+        if (label, key) in self.schema().unique_keys:
+            facet = claims_facet(label, key)
+            for position, hashed in enumerate(map(_hash_if_storable, values)):
+                self._budget.check()
+                if hashed is not None and (
+                    claimed := self._node.key_hints.guess(self._owner(hashed), facet, hashed)
+                ):
+                    guesses[position] = claimed[0]
+        return guesses
+
+    def prefetch(self, starts: Sequence[tuple[Ids, Lookahead]], links: Sequence[tuple[Hop, Pairs]]) -> None:
+        by_facet: Links = []
+        for hop, pairs in links:
+            targets = targets_of(pairs)
+            by_facet += [
+                (facet, {v: targets[v] for v in self._real(list(targets))}) for facet in facets_of(hop)
+            ]
+        self._source.prefetch(
+            [(self._real(vertices.tolist()), ahead) for vertices, ahead in starts], by_facet
+        )
+
     def records(self, vertices: Ids, ahead: Lookahead = WHOLE_RECORD) -> list[Record | None]:
         listed: list[int] = vertices.tolist()
-        # Users can pass any integer as an id.
-        real = [v for v in dict.fromkeys(listed) if 0 <= v < self._ids_end and v >> SEQUENCE_BITS & KIND_MASK]
-        found = self._source.records(real, ahead)
+        found = self._source.records(self._real(listed), ahead)
         return [found.get(vertex, NEVER_EXISTED).record for vertex in listed]
 
     def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
@@ -102,13 +135,15 @@ class ItemGraph:
             (record is not None and label in record.labels for record in records), np.bool_, len(records)
         )
 
-    def expand(self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD) -> Edges:
-        ahead = _with_hop(ahead, hop)
+    def expand(
+        self, vertices: Ids, hop: Hop, ahead: Lookahead = NOTHING_AHEAD, pairs: Pairs | None = None
+    ) -> Edges:
+        whole = _with_hop(ahead, hop)
         all_facets: list[str] = []
         runs = []
-        for facets, positions in self._lists_to_read(vertices, hop, ahead):
+        for facets, positions in self._lists_to_read(vertices, hop, whole):
             owners = vertices if positions is None else vertices[positions]
-            for run in self._runs(owners, facets, ahead, hop.limit):
+            for run in self._runs(owners, facets, ahead if pairs else whole, hop.limit, pairs):
                 run.facet_code += len(all_facets)
                 run.origins = run.origins if positions is None else positions[run.origins]
                 runs.append(run)
@@ -142,16 +177,27 @@ class ItemGraph:
                     positions[facet].append(position)
         return [([facet], np.array(owners, np.int64)) for facet, owners in positions.items()]
 
-    def _runs(self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None) -> list[EdgeRun]:
-        listed = vertices.tolist()
-        by_facet = self._source.lists(list(dict.fromkeys(listed)), facets, ahead, limit)
+    def _real(self, vertices: list[int]) -> list[int]:
+        """Each once. Users can pass any integer as an id."""
+        return [
+            v for v in dict.fromkeys(vertices) if 0 <= v < self._ids_end and v >> SEQUENCE_BITS & KIND_MASK
+        ]
+
+    def _owner(self, value_hash: int) -> int:
+        return self._roots[owner_of(value_hash, len(self._roots))]
+
+    def _runs(
+        self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None, pairs: Pairs | None
+    ) -> list[EdgeRun]:
+        listed, targets = vertices.tolist(), targets_of(pairs) if pairs else None
+        by_facet = self._source.lists(list(dict.fromkeys(listed)), facets, ahead, limit, targets)
         return [run_of_lists(code, listed, lists, limit, self._budget) for code, lists in enumerate(by_facet)]
 
     def _seek_unique(
         self, label: str, key: str, wanted: dict[int, Value], ahead: Lookahead
     ) -> dict[int | None, list[int]]:
         facet = claims_facet(label, key)
-        root_by_hash = {hashed: self._roots[owner_of(hashed, len(self._roots))] for hashed in wanted}
+        root_by_hash = {hashed: self._owner(hashed) for hashed in wanted}
         # A record that has the value proves itself, so even a stale claim is worth trying.
         guesses = {
             hashed: self._node.key_hints.guess(root, facet, hashed) for hashed, root in root_by_hash.items()
@@ -182,6 +228,13 @@ class ItemGraph:
             )
 
         return {hashed: [v for v in ids if matches(v, wanted[hashed])] for hashed, ids in candidates.items()}
+
+
+def targets_of(pairs: Pairs) -> Targets:
+    targets = defaultdict(set)
+    for source, target in zip(pairs.sources.tolist(), pairs.targets.tolist(), strict=True):
+        targets[source].add(target)
+    return {source: sorted(own) for source, own in targets.items()}
 
 
 def _hash_if_storable(value: Value) -> int | None:

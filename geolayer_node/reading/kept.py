@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from geolayer.items import RECORD, Ids
 from geolayer_node.graph import Record
-from geolayer_node.reading.messages import Fetched, Want
-from geolayer_node.storage.lists import NO_LIST, EntryList
+from geolayer_node.reading.lookahead import wanted_keys
+from geolayer_node.reading.messages import Fetched, ListPart, Want
+from geolayer_node.storage.lists import NO_LIST, EntryList, Targets
 from geolayer_node.storage.records import Version, unpack_record
 
 Slot = tuple[int, int]  # a root and a key in one of its indexes
@@ -22,6 +23,7 @@ class Kept:
         self.records: dict[int, Version] = {}
         self._keys_of_partial: dict[int, set[str]] = {}
         self.lists: dict[str, dict[int, EntryList]] = defaultdict(dict)
+        self.parts: dict[str, dict[int, ListPart]] = defaultdict(dict)
         self.probes: dict[str, dict[Slot, list[int]]] = defaultdict(dict)
         self.scanned: dict[int, Ids] = {}  # filtered for the scan in progress alone
 
@@ -36,24 +38,30 @@ class Kept:
             and (vertex not in partial or (keys is not None and partial[vertex].issuperset(keys)))
         }
 
-    def lists_of(self, vertices: Sequence[int], facet: str, limit: int | None) -> dict[int, EntryList]:
+    def lists_of(
+        self, vertices: Sequence[int], facet: str, limit: int | None, targets: Targets | None
+    ) -> dict[int, EntryList]:
         kept = self.lists[facet]
         found = {v: kept[v] for v in vertices if v in kept and kept[v].covers(limit)} if kept else {}
+        if targets and (parts := self.parts[facet]):
+            for vertex in (parts.keys() & vertices) - found.keys():
+                if set(parts[vertex].neighbours).issuperset(targets[vertex]):
+                    found[vertex] = parts[vertex].entries
         for vertex in self.records.keys() & vertices if self.records else ():
             record = self.records[vertex].record
             if vertex not in found and (record is None or facet not in record.facets):
                 found[vertex] = NO_LIST
         return found
 
-    def lacks(self, want: Want, keys: tuple[str, ...] | None, limit: int | None) -> NDArray[np.bool_]:
+    def lacks(self, want: Want) -> NDArray[np.bool_]:
         vertices = want.vertices.tolist()
         if want.keys is not None:
             slots = zip(vertices, want.keys.tolist(), strict=True)
             return np.array([slot not in self.probes[want.facet] for slot in slots])
         have: Container[int] = (
-            self.records_of(vertices, keys)
+            self.records_of(vertices, wanted_keys(want.ahead))
             if want.facet == RECORD
-            else self.lists_of(vertices, want.facet, limit)
+            else self.lists_of(vertices, want.facet, want.limit, want.targets)
         )
         return np.array([vertex not in have and vertex not in self.scanned for vertex in vertices])
 
@@ -64,6 +72,8 @@ class Kept:
         for facet, lists in reply.lists.items():
             kept = self.lists[facet]
             kept |= {v: each for v, each in lists.items() if v not in kept or _is_fuller(each, kept[v])}
+        for facet, parts in reply.parts.items():
+            self.parts[facet] |= parts
         for root, key, ids in reply.probes:
             self.probes[probed_facet].setdefault((root, key), ids)
         self.scanned |= reply.scanned

@@ -8,7 +8,7 @@ from geolayer.budget import Budget
 from geolayer.items import RECORD, SHARD_SHIFT
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.replication.copies import Copies
-from geolayer_node.storage.lists import NO_LIST, EntryList
+from geolayer_node.storage.lists import NO_LIST, EntryList, Targets
 from geolayer_node.storage.records import NEVER_EXISTED, Version
 from geolayer_node.storage.store import Store
 from geolayer_node.transactions.commits import Commits
@@ -25,7 +25,7 @@ class LocalView:
     def __init__(
         self, store: Store, copies: Copies, commits: Commits, snapshot: Snapshot, budget: Budget
     ) -> None:
-        self.ts, self.copies_from_ts = snapshot.ts, snapshot.copies_from_ts
+        self.ts, self._needed_ts = snapshot.ts, snapshot.watermark_needed_ts
         self._store, self._progress, self._commits, self._budget = store, copies.progress, commits, budget
         self._lagging = list(self._progress)
         self.undecided: list[Prepared] = []
@@ -36,7 +36,7 @@ class LocalView:
     def lagging_homes(self) -> list[int]:
         if self._lagging:
             self._lagging = [
-                home for home in self._lagging if self._progress[home].watermark_ts < self.copies_from_ts
+                home for home in self._lagging if self._progress[home].watermark_ts < self._needed_ts(home)
             ]
         return self._lagging
 
@@ -49,10 +49,16 @@ class LocalView:
         return found
 
     def lists(
-        self, vertices: Sequence[int], facet: str, limit: int | None = None, *, wait: bool = True
+        self,
+        vertices: Sequence[int],
+        facet: str,
+        limit: int | None = None,
+        targets: Targets | None = None,
+        *,
+        wait: bool = True,
     ) -> dict[int, EntryList]:
         vertices = self._readable(vertices, facet, wait)
-        found = self._store.lists(vertices, facet, self.ts, limit)
+        found = self._store.lists(vertices, facet, self.ts, limit, targets)
         if len(found) < len(vertices):
             absent = [vertex for vertex in vertices if vertex not in found]
             found |= dict.fromkeys(self._without_facet(absent, facet), NO_LIST)

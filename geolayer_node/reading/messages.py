@@ -2,31 +2,51 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Final
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from geolayer.items import Ids
 from geolayer.rpc import Method
 from geolayer_node.graph import NOTHING_AHEAD, Lookahead
 from geolayer_node.reading.snapshot import Snapshot
-from geolayer_node.storage.lists import EntryList
+from geolayer_node.storage.lists import EntryList, Targets
 
 
 class Want(msgspec.Struct, frozen=True, array_like=True):
+    """Items of one facet. `ahead` applies to `vertices` or, for a root's lists, to those that they name."""
+
     facet: str
     vertices: Ids
+    ahead: Lookahead = NOTHING_AHEAD
+    limit: int | None = None
     keys: Ids | None = None  # to probe an index: the key that goes with each of the roots in `vertices`
+    neighbours: list[list[int]] | None = None  # for each of `vertices`: only its edges to these are wanted
+
+    @property
+    def targets(self) -> Targets | None:
+        return dict(zip(self.vertices.tolist(), self.neighbours, strict=True)) if self.neighbours else None
+
+    def where(self, chosen: NDArray[np.bool_]) -> Want:
+        keys = None if self.keys is None else self.keys[chosen]
+        neighbours = self.neighbours and list(compress(self.neighbours, chosen.tolist()))
+        return Want(self.facet, self.vertices[chosen], self.ahead, self.limit, keys, neighbours)
 
 
 class Fetch(msgspec.Struct, frozen=True):
-    """`ahead` applies to the wanted vertices or, for a root's lists, to the vertices that they name."""
-
     shard: int
     snapshot: Snapshot
     wants: list[Want]
-    ahead: Lookahead = NOTHING_AHEAD
-    limit: int | None = None
+
+
+class ListPart(msgspec.Struct, frozen=True, array_like=True):
+    """All of a list's entries that lead to `neighbours`."""
+
+    neighbours: list[int]
+    entries: EntryList
 
 
 class FetchedRecords(msgspec.Struct, frozen=True, array_like=True):
@@ -40,12 +60,13 @@ class Fetched(msgspec.Struct):
     latest_commit_ts: int = 0
     records: list[FetchedRecords] = []
     lists: dict[str, dict[int, EntryList]] = {}
+    parts: dict[str, dict[int, ListPart]] = {}
     probes: list[tuple[int, int, list[int]]] = []  # root, key, ids
     scanned: dict[int, Ids] = {}  # by root: the members that pass the filters
 
     def item_count(self) -> int:
-        lists = sum(map(len, self.lists.values())) + len(self.probes) + len(self.scanned)
-        return lists + sum(len(part.versions) for part in self.records)
+        lists = sum(map(len, self.lists.values())) + sum(map(len, self.parts.values()))
+        return lists + len(self.probes) + len(self.scanned) + sum(len(part.versions) for part in self.records)
 
 
 FETCH: Final = Method("Fetch", Fetch, Fetched)

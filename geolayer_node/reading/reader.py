@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Final, Protocol
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
+from msgspec.structs import replace
 
 from geolayer.budget import Budget
-from geolayer.control import Touched
 from geolayer.items import RECORD, SHARD_SHIFT, Ids
-from geolayer_node.graph import Lookahead
+from geolayer_node.graph import NOTHING_AHEAD, Lookahead
 from geolayer_node.peers import WanUsage
 from geolayer_node.reading.fetcher import Fetcher
 from geolayer_node.reading.kept import Kept, Slot
@@ -19,15 +19,17 @@ from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.lookahead import wanted_keys
 from geolayer_node.reading.messages import Want
 from geolayer_node.reading.snapshot import Snapshot
+from geolayer_node.reading.trail import Trail
 from geolayer_node.replication.streams import BUSY_BEAT_S
 from geolayer_node.storage.chunks import integers
-from geolayer_node.storage.lists import EntryList
+from geolayer_node.storage.lists import EntryList, Targets
 from geolayer_node.storage.records import Version
 
 if TYPE_CHECKING:
     from geolayer_node.node import Node
 
-TOUCHED_IDS_MAX: Final = 1_000_000  # a longer statement's later steps are not logged
+Starts: TypeAlias = list[tuple[list[int], Lookahead]]
+Links: TypeAlias = list[tuple[str, Targets]]  # each with its facet
 
 
 class ItemSource(Protocol):
@@ -37,8 +39,17 @@ class ItemSource(Protocol):
         """With at least the properties that `ahead` names."""
 
     def lists(
-        self, vertices: Sequence[int], facets: list[str], ahead: Lookahead, limit: int | None = None
-    ) -> list[dict[int, EntryList]]: ...
+        self,
+        vertices: Sequence[int],
+        facets: list[str],
+        ahead: Lookahead,
+        limit: int | None = None,
+        targets: Targets | None = None,
+    ) -> list[dict[int, EntryList]]:
+        """With at least `limit` entries each, or at least those that lead to `targets`."""
+
+    def prefetch(self, starts: Starts, links: Links) -> None:
+        """Have these records and parts of lists at hand. They do not count as read."""
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]: ...
 
@@ -60,49 +71,60 @@ class Reader:
         self.fetcher = Fetcher(node, snapshot, budget, usage, slo_ms)
         self._kept = Kept()
         self._awaited_homes: set[int] = set()
-        self.touched: list[Touched] = []
-        self._touch_room = TOUCHED_IDS_MAX if traced else 0
-        self._step = 0
-        # For validation: the first version seen of each item that the statement asked for.
+        self.trail = Trail(traced)
+        # For validation: the oldest version seen of each item that the statement asked for.
         self.versions_read: dict[str, dict[int, int]] = defaultdict(dict)
         self.slots_read: dict[str, dict[Slot, list[int]]] = defaultdict(dict)
 
-    @property
-    def is_traced(self) -> bool:
-        return self._touch_room > 0
-
     def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
-        keys = wanted_keys(ahead)
-        found = self._kept.records_of(vertices, keys)
-        if missing := _without(vertices, found):
-            self._await_copies(missing, RECORD)
-            found |= self.view.records(missing)
-        if missing := _without(missing, found):
-            self._fetch([_want(RECORD, missing)], ahead, None)
-            found |= self._kept.records_of(missing, keys)
+        found, wants = self._records_at_hand(vertices, ahead)
+        self.fetcher.fetch(wants, self._kept)
+        for want in wants:
+            found |= self._kept.records_of(want.vertices.tolist(), wanted_keys(ahead))
         if self.snapshot.is_validated:
             self._kept.records |= found
             self.versions_read[RECORD] |= {vertex: version.ts for vertex, version in found.items()}
-        self.touch({RECORD: found})
+        self.trail.touch(RECORD, found)
+        self.trail.end_step()
         return found
 
     def lists(
-        self, vertices: Sequence[int], facets: list[str], ahead: Lookahead, limit: int | None = None
+        self,
+        vertices: Sequence[int],
+        facets: list[str],
+        ahead: Lookahead,
+        limit: int | None = None,
+        targets: Targets | None = None,
     ) -> list[dict[int, EntryList]]:
         found, wants = {}, []
         for facet in facets:
-            have = found[facet] = self._kept.lists_of(vertices, facet, limit)
-            if missing := _without(vertices, have):
-                self._await_copies(missing, facet)
-                have |= self.view.lists(missing, facet, limit)
-            if missing := _without(missing, have):
-                wants.append(_want(facet, missing))
-        if wants:
-            self._fetch(wants, ahead, limit)
+            found[facet], more = self._lists_at_hand(vertices, facet, ahead, limit, targets)
+            wants += more
+        self.fetcher.fetch(wants, self._kept)
         for want in wants:
-            found[want.facet] |= self._kept.lists_of(want.vertices.tolist(), want.facet, limit)
-        self._note_lists(found)
+            found[want.facet] |= self._kept.lists_of(want.vertices.tolist(), want.facet, limit, targets)
+        for facet, lists in found.items():
+            if self.snapshot.is_validated:
+                self._note_revisions(facet, lists)
+                self._kept.lists[facet] |= {} if targets else lists
+            if self.trail.is_kept:
+                existing = [vertex for vertex, each in lists.items() if each.revision]
+                self.trail.touch(facet, [*existing, *self._kept.scanned], limit, targets)
+                # It is the record that shows that a vertex has no such list.
+                self.trail.touch(RECORD, [vertex for vertex, each in lists.items() if not each.revision])
+        self.trail.end_step()
         return [found[facet] for facet in facets]
+
+    def prefetch(self, starts: Starts, links: Links) -> None:
+        wants = []
+        for vertices, ahead in starts:
+            wants += self._records_at_hand(vertices, ahead)[1]
+            self.trail.touch(RECORD, vertices)
+        for facet, targets in links:
+            wants += self._lists_at_hand(list(targets), facet, NOTHING_AHEAD, None, targets)[1]
+            self.trail.touch(facet, targets, targets=targets)
+        self.fetcher.fetch(wants, self._kept)
+        self.trail.end_step()
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
         (whole,) = self.lists(roots, [facet], ahead, limit)
@@ -120,23 +142,45 @@ class Reader:
             if (ids := self.view.probe(root, facet, keys)) is not None:
                 kept.update(zip(((root, key) for key in keys), ids, strict=True))
         if missing := [slot for slot in slots if slot not in kept]:
-            self._fetch([Want(facet, *np.array(missing, np.int64).T)], ahead, None)
+            roots, hashes = np.array(missing, np.int64).T
+            self.fetcher.fetch([Want(facet, roots, ahead, keys=hashes)], self._kept)
         found = {slot: kept[slot] for slot in slots}
         if self.snapshot.is_validated:
             self.slots_read[facet] |= found
-        self.touch({facet: {root for root, _ in slots}})
+        self.trail.touch(facet, {root for root, _ in slots}, limit=len(slots))
+        self.trail.end_step()
         return found
 
-    def touch(self, vertices_by_facet: dict[str, Iterable[int]], *, ends_step: bool = True) -> None:
-        """Note items for the access log."""
-        if not self.is_traced:
-            return
-        for facet, vertices in vertices_by_facet.items():
-            ids = vertices if isinstance(vertices, np.ndarray) else np.fromiter(vertices, np.int64)
-            if len(ids):
-                self.touched.append(Touched(self._step, facet, ids))
-                self._touch_room -= len(ids) + 32
-        self._step += ends_step
+    def _records_at_hand(
+        self, vertices: Sequence[int], ahead: Lookahead
+    ) -> tuple[dict[int, Version], list[Want]]:
+        """Those that take no fetch, and what to ask for the others."""
+        found = self._kept.records_of(vertices, wanted_keys(ahead))
+        if missing := _without(vertices, found):
+            self._await_copies(missing, RECORD)
+            found |= self.view.records(missing)
+        missing = _without(missing, found)
+        return found, [Want(RECORD, _distinct(missing), ahead)] if missing else []
+
+    def _lists_at_hand(
+        self,
+        vertices: Sequence[int],
+        facet: str,
+        ahead: Lookahead,
+        limit: int | None,
+        targets: Targets | None,
+    ) -> tuple[dict[int, EntryList], list[Want]]:
+        found = self._kept.lists_of(vertices, facet, limit, targets)
+        if missing := _without(vertices, found):
+            self._await_copies(missing, facet)
+            found |= self.view.lists(missing, facet, limit, targets)
+        if not (missing := _without(missing, found)):
+            return found, []
+        want = Want(facet, _distinct(missing), ahead, limit)
+        # A list that is missed a second time comes whole, or a loop over a hub would take a round each turn.
+        if targets and self._kept.parts[facet].keys().isdisjoint(missing):
+            want = replace(want, neighbours=[targets[vertex] for vertex in want.vertices.tolist()])
+        return found, [want]
 
     def _await_copies(self, vertices: Sequence[int], facet: str) -> None:
         """Just after a session's write, copies trail its bookmark. Their news beats a fetch."""
@@ -155,37 +199,16 @@ class Reader:
             )
             node.streams.await_watermarks(homes, self.snapshot.copies_from_ts, patience_s, self._budget)
 
-    def _note_lists(self, found: dict[str, dict[int, EntryList]]) -> None:
-        if self.snapshot.is_validated:
-            for facet, lists in found.items():
-                self._kept.lists[facet] |= lists
-                for vertex, entries in lists.items():
-                    self.versions_read[facet].setdefault(vertex, entries.revision)
-        if self.is_traced:
-            touched: dict[str, Iterable[int]] = {
-                facet: [*(vertex for vertex, each in lists.items() if each.revision), *self._kept.scanned]
-                for facet, lists in found.items()
-            }
-            # It is the record that shows that a vertex has no such list.
-            touched[RECORD] = {
-                v for lists in found.values() for v, each in lists.items() if not each.revision
-            }
-            self.touch(touched)
-
-    def _fetch(self, wants: list[Want], ahead: Lookahead, limit: int | None) -> None:
-        kept, keys = self._kept, wanted_keys(ahead)
-        self.fetcher.fetch(
-            wants,
-            ahead,
-            limit,
-            absorb=lambda reply: kept.absorb(reply, wants[0].facet),
-            lacks=lambda want: kept.lacks(want, keys, limit),
-        )
+    def _note_revisions(self, facet: str, lists: dict[int, EntryList]) -> None:
+        """Parts of one list may come from copies of different ages. Then the oldest fails validation."""
+        read = self.versions_read[facet]
+        for vertex, entries in lists.items():
+            read[vertex] = min(entries.revision, read.get(vertex, entries.revision))
 
 
 def _without(vertices: Sequence[int], found: Mapping[int, object]) -> Sequence[int]:
     return [vertex for vertex in vertices if vertex not in found] if found else vertices
 
 
-def _want(facet: str, vertices: Sequence[int]) -> Want:
-    return Want(facet, np.unique(np.array(vertices, np.int64)))
+def _distinct(vertices: Sequence[int]) -> Ids:
+    return np.unique(np.array(vertices, np.int64))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from typing import Final
 
@@ -15,7 +15,7 @@ from geolayer.placement import ItemSet
 from geolayer_node.graph import Hop, Lookahead, Record
 from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.lookahead import facets_of, passes, wanted_keys, wants_record
-from geolayer_node.reading.messages import Fetch, Fetched, FetchedRecords, Want
+from geolayer_node.reading.messages import Fetch, Fetched, FetchedRecords, ListPart, Want
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import Version, pack_record
@@ -39,36 +39,43 @@ class Scout:
         self._queue: deque[tuple[list[int], Lookahead, set[int] | None]] = deque()
 
     def run(self) -> Fetched:
-        starts: dict[int, None] = {}
+        starts: dict[Lookahead, dict[int, None]] = defaultdict(dict)
         for want in self._request.wants:
-            starts.update(dict.fromkeys(self._serve(want)))
+            starts[want.ahead].update(dict.fromkeys(self._serve(want)))
             self._budget.check_room(self._size_bytes)
-        self._enqueue(list(starts), self._request.ahead)
+        for ahead, vertices in starts.items():
+            self._enqueue(list(vertices), ahead)
         bytes_max, visits = self._size_bytes + EXTRA_BYTES_MAX, 0
         while self._queue and self._size_bytes < bytes_max and visits < EXTRA_VISITS_MAX:
             self._budget.check()
-            vertices, ahead, left = self._queue.popleft()
-            self._follow(vertices, ahead, left, bytes_max)
-            visits += len(vertices)
+            some, ahead, left = self._queue.popleft()
+            self._follow(some, ahead, left, bytes_max)
+            visits += len(some)
         self._reply.records = [FetchedRecords(*part) for part in self._records_by_keys.items()]
         return self._reply
 
     def _serve(self, want: Want) -> Iterable[int]:
         """Returns the vertices that the lookahead applies to."""
-        vertices, ahead = want.vertices.tolist(), self._request.ahead
+        vertices, ahead = want.vertices.tolist(), want.ahead
         if want.keys is not None:
             return self._probe(want.facet, vertices, want.keys.tolist())
         if want.facet == RECORD:
             versions = self._view.records(vertices)
             self._send_records(versions.items(), wanted_keys(ahead))
             return versions
-        lists = self._view.lists(vertices, want.facet, self._request.limit)
+        lists = self._view.lists(vertices, want.facet, want.limit, targets := want.targets)
+        if targets:
+            for vertex, entries in lists.items():
+                self._send_part(
+                    vertex, want.facet, ListPart(targets[vertex], entries.toward(targets[vertex]))
+                )
+            return lists
         if want.facet[0] == MEMBERS and (ahead.labels or ahead.filters) and not self._is_validated:
-            return [member for root, members in lists.items() for member in self._scan(root, members)]
+            return [member for root, members in lists.items() for member in self._scan(root, members, ahead)]
         for vertex, entries in lists.items():
-            self._send_list(vertex, want.facet, entries.cut(self._request.limit))
+            self._send_list(vertex, want.facet, entries.cut(want.limit))
         if want.facet[0] == MEMBERS:
-            return [vertex for each in lists.values() for vertex in _keys(each.cut(self._request.limit))]
+            return [vertex for each in lists.values() for vertex in _keys(each.cut(want.limit))]
         return lists if is_edge_list(want.facet) else ()
 
     def _probe(self, facet: str, roots: list[int], keys: list[int]) -> list[int]:
@@ -78,18 +85,20 @@ class Scout:
                 self._reply.probes += [(root, key, ids) for key, ids in zip(own_keys, found, strict=True)]
         return [vertex for _, _, ids in self._reply.probes for vertex in ids]
 
-    def _scan(self, root: int, members: EntryList) -> list[int]:
+    def _scan(self, root: int, members: EntryList, ahead: Lookahead) -> list[int]:
         kept: list[int] = []
         vertices = _keys(members)
         for start in range(0, len(vertices), _VERTICES_PER_STEP):
             self._budget.check()
             some = vertices[start : start + _VERTICES_PER_STEP]
-            kept += _survivors(some, self._view.records(some, wait=False), self._request.ahead)
+            kept += _survivors(some, self._view.records(some, wait=False), ahead)
         self._reply.scanned[root] = np.array(kept, np.int64)
         return kept
 
     def _follow(self, vertices: list[int], ahead: Lookahead, left: set[int] | None, bytes_max: int) -> None:
         versions: dict[int, Version] = {}
+        if not ahead.hops:  # the traversal ends here, so a record that need not be sent need not be read
+            vertices = [vertex for vertex in vertices if self._requester_lacks(vertex, RECORD)]
         if wants_record(ahead):
             versions = self._view.records(vertices, wait=False)
             lacking = (pair for pair in versions.items() if self._requester_lacks(pair[0], RECORD))
@@ -165,6 +174,10 @@ class Scout:
         if vertex not in sent or len(sent[vertex].keys) < len(entries.keys):
             sent[vertex] = entries
             self._size_bytes += entries.size_bytes()
+
+    def _send_part(self, vertex: int, facet: str, part: ListPart) -> None:
+        self._reply.parts.setdefault(facet, {})[vertex] = part
+        self._size_bytes += part.entries.size_bytes()
 
 
 def _keys(entries: EntryList) -> list[int]:

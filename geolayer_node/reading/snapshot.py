@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from geolayer_node.storage.records import LATEST_TS
 
@@ -14,6 +14,8 @@ class Snapshot:
     awaits_commits: bool = True  # those prepared by `ts` that change what it reads
     is_validated: bool = False  # the versions read are noted, for homes to check at commit
     earliest_ts: int = LATEST_TS  # how far back it may move to read the copies of a DC that is down
+    # By home, an earlier time that will do for `copies_from_ts`: it has committed nothing between the two.
+    quiet_since_ts: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def session(cls, ts: int, bookmark_ts: int) -> Snapshot:
@@ -35,6 +37,9 @@ class Snapshot:
     @property
     def uses_copies(self) -> bool:
         return self.copies_from_ts != LATEST_TS
+
+    def watermark_needed_ts(self, home: int) -> int:
+        return self.quiet_since_ts.get(home, self.copies_from_ts)
 
 
 class Rewind(Exception):

@@ -85,6 +85,14 @@ class Copies:
             self._saved_ts[home] = after.watermark_ts
         self.progress[home] = after
 
+    def quiet_since(self, ts: int) -> dict[int, int]:
+        """The homes that are known to have committed nothing from some earlier time up to `ts`, with that."""
+        return {
+            home: progress.latest_commit_ts
+            for home, progress in self.progress.items()
+            if progress.latest_commit_ts < ts <= progress.watermark_ts
+        }
+
     def widen(self, items: ItemSet, **meta: Any) -> None:
         """Want `items` as well. `meta` is saved atomically with that."""
         wanted = self.wanted | items

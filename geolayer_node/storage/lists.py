@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Final
+from collections.abc import Iterator, Mapping
+from typing import Final, TypeAlias
 
 import msgspec
 import numpy as np
@@ -22,6 +22,8 @@ BEGINNING_REVISION: Final = 1
 
 # The columns of the directory, which has a row for each chunk, in key order.
 _FIRST_KEY, _FIRST_ID, _NUMBER, _LIVE, _CHANGED_TS = range(5)
+
+Targets: TypeAlias = Mapping[int, list[int]]  # by vertex, ascending: the only neighbours that matter
 
 
 class Head(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -57,6 +59,15 @@ class EntryList(msgspec.Struct, frozen=True, array_like=True, gc=False):
             return self
         columns = self.keys[: limit * 8], self.ids[: limit * 8], self.properties[:limit]
         return EntryList(self.revision, self.changed_ts, self.size, *columns, self.loops)
+
+    def toward(self, neighbours: list[int]) -> EntryList:
+        """Only the entries that lead to these."""
+        own = integers(self.keys)
+        bounds = own.searchsorted(neighbours).tolist(), own.searchsorted(neighbours, "right").tolist()
+        spans = list(zip(*bounds, strict=True))
+        keys, ids = (b"".join([column[a * 8 : b * 8] for a, b in spans]) for column in (self.keys, self.ids))
+        properties = [each for a, b in spans for each in self.properties[a:b]]
+        return EntryList(self.revision, self.changed_ts, len(keys) // 8, keys, ids, properties)
 
     def size_bytes(self) -> int:
         return 16 + len(self.keys) * 2 + sum(map(len, self.properties))
@@ -111,12 +122,31 @@ def read(disk: Disk, vertex: int, facet: str, head: Head, ts: int, limit: int | 
             if wanted:
                 parts.append(chunk)
         size += live
+    loops = len(probe(disk, vertex, facet, head, ts, [vertex])[0])
+    return EntryList(head.revision, head.changed_ts, size, *_columns(parts), loops)
+
+
+def read_toward(disk: Disk, vertex: int, facet: str, head: Head, ts: int, neighbours: list[int]) -> EntryList:
+    """Of a list in chunks, the entries at `ts` that lead to `neighbours`. Other chunks are not read."""
+    directory = _directory(head)
+    first_keys = np.ascontiguousarray(directory[:, _FIRST_KEY])
+    rows = sorted({row for neighbour in neighbours for row in _rows_with(first_keys, neighbour)})
+    parts = [visible(_load(disk, vertex, facet, number), ts) for number in directory[rows, _NUMBER].tolist()]
+    return EntryList(head.revision, head.changed_ts, 0, *_columns(parts)).toward(neighbours)
+
+
+def _columns(parts: list[Chunk]) -> tuple[bytes, bytes, list[bytes]]:
     properties = []
     if any(part.properties for part in parts):
         properties = [each for part in parts for each in part.properties or [b""] * (len(part.keys) // 8)]
-    columns = b"".join(part.keys for part in parts), b"".join(part.ids for part in parts)
-    loops = len(probe(disk, vertex, facet, head, ts, [vertex])[0])
-    return EntryList(head.revision, head.changed_ts, size, *columns, properties, loops)
+    return b"".join(part.keys for part in parts), b"".join(part.ids for part in parts), properties
+
+
+def _rows_with(first_keys: Ids, key: int) -> range:
+    """The rows of the directory whose chunks may have `key`. A list that lies in its head is row 0."""
+    return range(
+        max(int(first_keys.searchsorted(key)) - 1, 0), max(int(first_keys.searchsorted(key, "right")), 1)
+    )
 
 
 def count_loops(vertex: int, entry_keys: bytes) -> int:
@@ -145,8 +175,7 @@ def probe(
     found = []
     for key in wanted_keys:
         matches: list[int] = []
-        first_row = max(int(first_keys.searchsorted(key)) - 1, 0)
-        for row in range(first_row, max(int(first_keys.searchsorted(key, "right")), 1)):
+        for row in _rows_with(first_keys, key):
             entry_keys, ids = columns(row)
             matches += ids[entry_keys.searchsorted(key) : entry_keys.searchsorted(key, "right")].tolist()
         found.append(matches)

@@ -18,7 +18,7 @@ from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.cache import ItemCache
 from geolayer_node.storage.changes import Change, RecordChange
 from geolayer_node.storage.disk import Batch, Disk
-from geolayer_node.storage.lists import EntryList
+from geolayer_node.storage.lists import EntryList, Targets
 from geolayer_node.storage.records import BEGINNING_TS, Version
 
 T = TypeVar("T")
@@ -73,9 +73,14 @@ class Store:
         return self.records([vertex], ts).get(vertex, records.NEVER_EXISTED).record
 
     def lists(
-        self, vertices: Sequence[int], facet: str, ts: int, limit: int | None = None
+        self,
+        vertices: Sequence[int],
+        facet: str,
+        ts: int,
+        limit: int | None = None,
+        targets: Targets | None = None,
     ) -> dict[int, EntryList]:
-        """With a `limit`, a list has at least that many of its entries."""
+        """A list has at least `limit` of its entries, or at least those that lead to its `targets`."""
         cached = self.cache.lists.get(facet, {})
         found: dict[int, EntryList] = {}
         missing = []
@@ -86,9 +91,11 @@ class Store:
             else:
                 missing.append(vertex)
         for vertex, value in self._heads(missing, facet):
-            entries = found[vertex] = lists.read(
-                self.disk, vertex, facet, lists.decode_head(value), ts, limit
-            )
+            head = lists.decode_head(value)
+            if targets and head.directory:
+                found[vertex] = lists.read_toward(self.disk, vertex, facet, head, ts, targets[vertex])
+                continue
+            entries = found[vertex] = lists.read(self.disk, vertex, facet, head, ts, limit)
             if entries.changed_ts <= ts and (limit is None or entries.covers(None)):
                 self.cache.add_list(vertex, facet, entries)
         self._check_horizon(ts)

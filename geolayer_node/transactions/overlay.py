@@ -12,10 +12,10 @@ import numpy as np
 from geolayer.items import Ids
 from geolayer_node.graph import Lookahead, Record
 from geolayer_node.reading.kept import Slot
-from geolayer_node.reading.reader import Reader
+from geolayer_node.reading.reader import Links, Reader, Starts
 from geolayer_node.storage.changes import Change, ListChange, RecordChange
 from geolayer_node.storage.chunks import NO_IDS, integers
-from geolayer_node.storage.lists import NO_LIST, EntryList, count_loops
+from geolayer_node.storage.lists import NO_LIST, EntryList, Targets, count_loops
 from geolayer_node.storage.records import Version, pack_record
 
 
@@ -33,7 +33,7 @@ class ListEdit:
             self.removed.add((key, entry_id))
 
     def over(self, vertex: int, stored: EntryList) -> EntryList:
-        keys, ids, properties = stored.keys, stored.ids, stored.properties or [b""] * stored.size
+        keys, ids, properties = stored.keys, stored.ids, stored.properties or [b""] * (len(stored.keys) // 8)
         if self.removed:
             pairs = zip(integers(keys).tolist(), integers(ids).tolist(), strict=True)
             kept = [position for position, pair in enumerate(pairs) if pair not in self.removed]
@@ -85,17 +85,31 @@ class Overlay:
         return found
 
     def lists(
-        self, vertices: Sequence[int], facets: list[str], ahead: Lookahead, limit: int | None = None
+        self,
+        vertices: Sequence[int],
+        facets: list[str],
+        ahead: Lookahead,
+        limit: int | None = None,
+        targets: Targets | None = None,
     ) -> list[dict[int, EntryList]]:
         edited = [vertex for vertex in vertices if vertex in self._edits]
         stored = [vertex for vertex in vertices if vertex not in self.created]
-        by_facet = self._reader.lists(stored, facets, ahead, None if edited else limit)
+        by_facet = self._reader.lists(stored, facets, ahead, None if edited else limit, targets)
         for facet, lists in zip(facets, by_facet, strict=True):
             lists |= dict.fromkeys(self.created.intersection(vertices), NO_LIST)
             for vertex in edited:
                 if edit := self._edits[vertex].get(facet):
                     lists[vertex] = edit.over(vertex, lists[vertex])
         return by_facet
+
+    def prefetch(self, starts: Starts, links: Links) -> None:
+        self._reader.prefetch(
+            [([v for v in vertices if v not in self.written], ahead) for vertices, ahead in starts],
+            [
+                (facet, {v: own for v, own in targets.items() if v not in self.created})
+                for facet, targets in links
+            ],
+        )
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
         (lists,) = self.lists(roots, [facet], ahead, limit)

@@ -1,7 +1,8 @@
 """The simplest WritableGraph, for testing the engine without a node.
 
 It is as unhelpful as the protocol allows: it hides the properties that a lookahead omits, leaves out of a
-scan whatever the lookahead rejects, obeys limits exactly and returns edges in reverse.
+scan whatever the lookahead rejects, obeys limits and pairs exactly, guesses wrong and returns edges in
+reverse.
 """
 
 from collections import Counter, defaultdict
@@ -77,6 +78,12 @@ class MemoryGraph:
         stored = [(vertex, self.vertices[vertex].properties.get(key)) for vertex in self._labelled(label)]
         return [ids(vertex for vertex, own in stored if equals(own, value)) for value in values]
 
+    def guess(self, label, key, values):
+        return ids(range(len(values)))
+
+    def prefetch(self, starts, links):
+        self.calls["prefetch"] += 1
+
     def records(self, vertices, ahead=WHOLE_RECORD):
         self.calls["records"] += 1
         records = [self.vertices.get(vertex) for vertex in vertices.tolist()]
@@ -110,12 +117,14 @@ class MemoryGraph:
             elif target == vertex and hop.direction != "out":
                 yield source, edge, "<" + edge_type, properties
 
-    def expand(self, vertices, hop, ahead=NOTHING_AHEAD):
+    def expand(self, vertices, hop, ahead=NOTHING_AHEAD, pairs=None):
         self.calls["expand"] += 1
+        wanted = pairs and set(zip(pairs.sources.tolist(), pairs.targets.tolist(), strict=True))
         found = [
             (origin, *step)
             for origin, vertex in enumerate(vertices.tolist())
             for step in list(self._steps(vertex, hop))[: hop.limit]
+            if not wanted or (vertex, step[0]) in wanted
         ][::-1]
         origins, neighbours, edges, facets, properties = zip(*found, strict=True) if found else [()] * 5
         names = sorted(set(facets))

@@ -58,6 +58,11 @@ def test_a_new_index_changes_the_plan():
         ("MATCH (c:Customer) RETURN c.a ORDER BY c.id LIMIT 3", "Scan Top Limit Project Return"),
         ("MATCH (:Customer {id: 1})-[*]-(x) RETURN DISTINCT x", "IndexSeek Reach Distinct Return"),
         ("UNWIND $ids AS id MATCH (s:Store {id: id}) RETURN s", "Unwind HashJoin Return"),
+        (
+            "MATCH (a:Customer {id: 1})-[r:KNOWS]->(b:Customer {id: $id}) RETURN r",
+            "Prefetch IndexSeek IndexSeek ExpandInto Return",
+        ),
+        ("MATCH (a:Customer {id: 1}) MATCH (b:Customer {id: a.twin}) RETURN b", "IndexSeek IndexSeek Return"),
         ("MATCH (n) WHERE id(n) = $id RETURN n", "IdSeek Filter Return"),
     ],
 )

@@ -35,6 +35,13 @@ TRAVERSALS = [
     f"{START}-[:KNOWS]->(a) CALL (a) {{ MATCH (a)-[:KNOWS]->(b) RETURN b ORDER BY b.age LIMIT 1 }} RETURN b",
     f"{START}-[k:KNOWS]->() RETURN endNode(k).bio",
     "MATCH path = shortestPath((:Person {id: 5})-[:KNOWS*..3]->(b)) RETURN b.id, length(path)",
+    f"{START}, (q:Person {{id: 6}}) RETURN p.bio, q.bio",
+    f"{START} MATCH (q:Person) WHERE q.id IN [6, 7] MATCH (q)-[:KNOWS]->(r) RETURN p.age, r.bio",
+    f"{START}-[k:KNOWS]->(:Person {{id: 16}}) RETURN k.since",
+    f"{START}-[k:KNOWS]-(q:Person {{id: 16}})-[:KNOWS]->(r) RETURN endNode(k).bio, r.bio",
+    f"{START}-->(q:Person {{id: 16}}) RETURN q.bio",
+    "UNWIND [[5, 16], [5, 22], [6, 19], [6, 20]] AS pair "
+    "MATCH (a:Person {id: pair[0]})-[:KNOWS]->(b:Person {id: pair[1]}) RETURN a.id, b.id",
 ]
 
 
@@ -69,6 +76,17 @@ def test_rounds_do_not_grow_with_the_rows_of_a_write(nodes):
     client = nodes.connect(1, bookmark=nodes.bookmark)
     few, many = (client.query(text, {"ids": ids}).stats.wan_rounds for ids in ([10, 11], list(range(20, 60))))
     assert many <= few <= 5
+
+
+def test_an_update_of_two_remote_vertices_reads_in_one_round(nodes):
+    text = "MATCH (a:Person {id: 1}), (b:Person {id: 2}) SET a.coins = 1, b.coins = a.age"
+    client = nodes.connect(1, bookmark=nodes.bookmark)
+    assert client.query(text).stats.wan_rounds == 2  # the other commits
+
+
+def test_a_value_that_fails_in_a_dropped_row_is_not_an_error(nodes):
+    text = "UNWIND [5, -1] AS n MATCH (a:Person {id: n}) MATCH (b:Person {id: 36 / (n + 1)}) RETURN b.id"
+    assert nodes.connect(1, bookmark=nodes.bookmark).query(text).rows == [[6]]
 
 
 def test_profile_shows_the_plan_and_each_round(nodes):

@@ -97,9 +97,9 @@ class Forecast:
             trust, prior = shrink(written, self._group.astype(np.int64) * 64 + read_octave, self._group)
         size, home = self._by_bundle(items.size_bytes), items.home[self._example]
         unseen_writes = self._by_bundle(prior * self._unit)
-        unseen_bytes = self._by_bundle(prior * self._unit * items.size_bytes)
+        unseen_bytes = self._by_bundle(prior * self._unit * problem.usual_bytes(problem.writes))
         writes = problem.writes
-        trusted, size_written = writes.count[writes.row] * trust[writes.items], items.size_bytes[writes.items]
+        trusted, size_written = writes.count[writes.row] * trust[writes.items], problem.moved_bytes(writes)
         writer, bundle = writes.origin[writes.row], self.bundle_of[writes.items]
         upkeep = np.empty((problem.dcs, len(size)))
         for dc in range(problem.dcs):
@@ -120,7 +120,7 @@ class Forecast:
         """The distinct reads over bundles. A read has all of a bundle or none of it."""
         log = self._log
         return _keep_entries(
-            replace(log, items=self.bundle_of[log.items], steps=None),
+            replace(log, items=self.bundle_of[log.items], steps=None, part_bytes=None),
             self._example[self.bundle_of[log.items]] == log.items,
         )
 
@@ -181,7 +181,7 @@ class Forecast:
         by_rtt = np.argsort(problem.topology.rtt_ms, axis=1, kind="stable")
         rtt_ms = np.take_along_axis(problem.topology.rtt_ms, by_rtt, axis=1)[log.origin]
         mbps = np.take_along_axis(problem.topology.mbps, by_rtt, axis=1)[log.origin]
-        size_bytes = log.sum_by_request(problem.items.size_bytes[log.items])
+        size_bytes = log.sum_by_request(problem.moved_bytes(log))
         in_time = rtt_ms * rounds[:, None] + transfer_ms(size_bytes[:, None], mbps) <= log.slo_ms[:, None]
         level: Ints = np.maximum(np.cumprod(in_time, axis=1).sum(axis=1) - 1, 0)
         return level
@@ -207,13 +207,13 @@ class Forecast:
         draws = vstack([draws, csr_array((len(recurring), draws.shape[1]))], format="csr")
 
         size, chance = self._by_bundle(problem.items.size_bytes), self._draw_chance()
-        keeping = self._upkeep()
+        keeping, read_bytes = self._upkeep(), self._by_bundle(problem.read_bytes)
         for dc in range(problem.dcs):
             drawn = ((reads.count * (reads.origin == dc)) @ draws)[self._pool] * chance[dc] / self._members
             expected = reads.at(dc).count_by_item(len(size) + draws.shape[1])[: len(size)] + drawn
             home = problem.items.home[example]
             dearer_get = self._members * (self._costs.get[dc] - self._costs.get[home])
-            keeping[dc] -= expected * (size * self._costs.send_per_byte[home, dc] - dearer_get)
+            keeping[dc] -= expected * (read_bytes * self._costs.send_per_byte[home, dc] - dearer_get)
 
         def by_unit(masks: Masks) -> Masks:
             by_pool = masks[example[self._pool_example]]

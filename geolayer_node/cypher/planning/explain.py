@@ -79,6 +79,8 @@ def _step(step: steps.Step) -> str:
         case steps.Seek(slot, method, label, key, value, many):
             title = {"index": "IndexSeek", "hash": "HashJoin", "id": "IdSeek"}[method]
             return f"{title} {_vertex(slot, label)} {key or 'id'} {'IN' if many else '='} {_text(value)}"
+        case steps.Prefetch(seeks, links):
+            return f"Prefetch {', '.join([*(_vertex(seek.slot) for seek in seeks), *map(_link, links)])}"
         case steps.Expand():
             return _expansion(step)
         case steps.Join(_, on):

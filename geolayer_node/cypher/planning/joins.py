@@ -144,10 +144,21 @@ class _JoinSearch:
                 yield from self._starts(partial, slot)
 
     def _can_follow(self, partial: _Partial, link: Link) -> bool:
-        needed = {link.left}
+        # Mean degrees hide hubs, where finding one known neighbour by reading them all would be ruinous.
+        needed = (
+            {link.left, link.right} if not link.span and self._is_named(partial, link.right) else {link.left}
+        )
         for test in self.tests[link.slot].paths:
             needed |= (self._reads(test) - {link.slot}) | {link.right}
         return needed.isdisjoint(partial.missing)
+
+    def _is_named(self, partial: _Partial, slot: str) -> bool:
+        """Whether a unique key or an id gives the one vertex that each row can have in `slot`."""
+        seeks = (seek for test in partial.pending for seek in self._seeks(partial, slot, test.expression))
+        return slot not in self.no_start and any(
+            not seek.many and (seek.method == "id" or (seek.label, seek.key) in self.estimates.unique_keys)
+            for seek in seeks
+        )
 
     def _expanded(self, partial: _Partial, link: Link, *, backwards: bool) -> _Partial:
         into = link.right not in partial.missing

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Final
+from itertools import takewhile
+from typing import Final, TypeGuard
 
 from msgspec.structs import replace
 
 from geolayer_node.cypher import steps
+from geolayer_node.cypher.planning.stages import defined_slots
 from geolayer_node.cypher.semantics.functions import has_subquery, is_volatile
 from geolayer_node.cypher.steps import Step
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.tree import Expression, Variable, free_slots
+
+_PATTERN_STEPS: Final = (steps.Seek, steps.Expand, steps.Filter, steps.Project)
 
 
 def _wanted_rows(step: Step) -> tuple[Expression, ...]:
@@ -109,4 +113,50 @@ def _counts_rows(call: tree.Call, never_null: set[str]) -> bool:
     return False
 
 
-REWRITES: Final = (keep_top_rows, project_late, read_few_for_limit, count_without_reading)
+def fetch_starts_together(plan: list[Step]) -> list[Step]:
+    """Seeks that do not depend on each other share a round, with the edges that must join their vertices."""
+    rewritten: list[Step] = []
+    fetched: set[str] = set()
+    for position, step in enumerate(plan):
+        if _is_foreseeable(step) and step.slot not in fetched:
+            prefetch = _prefetch_for(plan[position:], fetched)
+            if len(prefetch.seeks) > 1 or prefetch.links:
+                rewritten.append(prefetch)
+                fetched.update(seek.slot for seek in prefetch.seeks)
+        rewritten.append(step)
+    return rewritten
+
+
+def _is_foreseeable(step: Step) -> TypeGuard[steps.Seek]:
+    return (
+        isinstance(step, steps.Seek)
+        and step.method != "hash"
+        and not (is_volatile(step.value) or has_subquery(step.value))
+    )
+
+
+def _prefetch_for(plan: list[Step], fetched: set[str]) -> steps.Prefetch:
+    reading = list(takewhile(lambda step: isinstance(step, _PATTERN_STEPS), plan))
+    unknown = defined_slots(reading)
+    seeks = tuple(
+        step
+        for step in reading
+        if _is_foreseeable(step) and step.slot not in fetched and unknown.isdisjoint(free_slots(step.value))
+    )
+    single = {seek.slot for seek in seeks if not seek.many}
+    closing = [step.link for step in reading if isinstance(step, steps.Expand) and step.into]
+    links = tuple(
+        link
+        for link in closing
+        if link.types and not (link.span or link.search) and unknown & {link.left, link.right} <= single
+    )
+    return steps.Prefetch(seeks, links)
+
+
+REWRITES: Final = (
+    keep_top_rows,
+    project_late,
+    read_few_for_limit,
+    count_without_reading,
+    fetch_starts_together,
+)

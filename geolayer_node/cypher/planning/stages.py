@@ -20,7 +20,15 @@ _RUN_LEVELS_AHEAD: Final = 16
 _SEARCH_LEVELS_AHEAD: Final = 3  # a search fans out fast, and may end at any level
 _CARRIERS: Final = frozenset(("coalesce", "collect", "head", "last", "tail", "reverse", "nodes", "#merge"))
 _MIRRORED: Final = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_ROW_WISE: Final = (steps.Filter, steps.Project, steps.Unwind, steps.Scan, steps.Seek, steps.Expand)
+_ROW_WISE: Final = (
+    steps.Filter,
+    steps.Project,
+    steps.Unwind,
+    steps.Scan,
+    steps.Seek,
+    steps.Prefetch,
+    steps.Expand,
+)
 _SIZE_ONLY: Final = steps.RowLimit((), lossy=False)
 
 

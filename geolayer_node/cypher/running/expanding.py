@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from geolayer.items import Ids
 from geolayer_node.cypher import steps
-from geolayer_node.cypher.limits import BATCH_ROWS
+from geolayer_node.cypher.limits import BATCH_ROWS, PAIRS_MAX
 from geolayer_node.cypher.planning.stages import Stage
 from geolayer_node.cypher.running.columns import NULL_ID, Batch, EdgesAt, Expansion, Vertices, as_vertices
 from geolayer_node.cypher.running.context import Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.hints import compile_hop
 from geolayer_node.cypher.running.keys import factorize, group_rows, join, join_pairs
-from geolayer_node.graph import Hop, Lookahead
+from geolayer_node.graph import NOTHING_AHEAD, Hop, Lookahead, Pairs
 
 _EDGE_BYTES: Final = 48
 
@@ -29,6 +29,12 @@ class Sources(NamedTuple):
     vertices: Ids  # distinct
     numbers: Ids  # of each row's vertex in `vertices`
     targets: Ids | None  # of each row, if the far end is bound
+
+    def pairs(self, hop: Hop) -> Pairs | None:
+        """None if whole lists are the better thing to read."""
+        if self.targets is None or self.batch.size > PAIRS_MAX or hop.then != NOTHING_AHEAD:
+            return None
+        return Pairs(self.vertices[self.numbers], self.targets)
 
     def pair_with(self, origins: Ids, ends: Ids) -> Iterator[tuple[Ids, Ids]]:
         """Rows, and positions among things that lead from `vertices[origins]` to `ends`."""
@@ -54,21 +60,23 @@ def sources_of(batches: Iterable[Batch], link: steps.Link, *, into: bool) -> Ite
             yield Sources(batch, ids[0][firsts], numbers, ids[1] if into else None)
 
 
-def expansion(vertices: Ids, hop: Hop, ahead: Lookahead, run: Run) -> Expansion:
+def expansion(vertices: Ids, hop: Hop, ahead: Lookahead, run: Run, pairs: Pairs | None = None) -> Expansion:
     run.budget.check()
-    edges = run.graph.expand(vertices, hop, ahead)
+    edges = run.graph.expand(vertices, hop, ahead, pairs)
     run.budget.check_room(_EDGE_BYTES * len(edges.ids))
     return Expansion(vertices, edges)
 
 
-def _portions(vertices: Ids, hop: Hop, ahead: Lookahead, run: Run) -> Iterator[tuple[Expansion, Ids | None]]:
+def _portions(
+    sources: Sources, hop: Hop, ahead: Lookahead, run: Run
+) -> Iterator[tuple[Expansion, Ids | None]]:
     """Expansions, with the positions that are new. The second is made only if a LIMIT asks for more rows."""
-    first = expansion(vertices, hop, ahead, run)
+    first = expansion(sources.vertices, hop, ahead, run, sources.pairs(hop))
     yield first, None
     given = len(first.edges.ids)
     if hop.limit is None or not given or np.bincount(first.edges.origins).max() < hop.limit:
         return
-    whole = expansion(vertices, replace(hop, limit=None), ahead, run)
+    whole = expansion(sources.vertices, replace(hop, limit=None), ahead, run)
     origins = np.concatenate((first.edges.origins, whole.edges.origins))
     ids = np.concatenate((first.edges.ids, whole.edges.ids))
     yield whole, group_rows([ids, origins], len(ids), run.budget)[1][given:] - given
@@ -95,7 +103,7 @@ def expand(stage: Stage, step: steps.Expand, compiler: Compiler) -> Operator:
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         for sources in sources_of(batches, link, into=step.into):
-            for found, new in _portions(sources.vertices, hop(run), ahead(run), run):
+            for found, new in _portions(sources, hop(run), ahead(run), run):
                 yield from rows_from(sources, found, new, run)
 
     return operator

@@ -11,6 +11,7 @@ from geolayer_node.cypher.running import (
     aggregates,
     expanding,
     nesting,
+    prefetching,
     rows,
     searches,
     starts,
@@ -56,6 +57,8 @@ def _operator(stage: Stage) -> Operator:
             return starts.scan(step, compiler, keep)
         case steps.Seek():
             return starts.seek(step, compiler, keep)
+        case steps.Prefetch():
+            return prefetching.prefetch(step, compiler)
         case steps.CountVertices():
             return starts.count_vertices(step)
         case steps.CountEdges():

@@ -68,7 +68,7 @@ def count_vertices(step: steps.CountVertices) -> Operator:
     return operator
 
 
-def _as_id(value: Value) -> int | None:
+def as_id(value: Value) -> int | None:
     """Generous, because the condition that led to a seek by id is still tested afterwards."""
     if type(value) is str and value.isascii() and value.isdigit() and len(value) < 20:
         value = int(value)
@@ -91,7 +91,7 @@ class _Finder:
             raise Fault("TypeError", "InvalidArgumentType", message, self.step.value.at)
         values = (value or []) if self.step.many else [value]
         if self.step.method == "id":
-            return {vertex: vertex for vertex in map(_as_id, values) if vertex is not None}
+            return {vertex: vertex for vertex in map(as_id, values) if vertex is not None}
         return {group_key(each): each for each in values if is_storable(each) and equals(each, each)}
 
     def find(self, wanted: dict[Hashable, Value]) -> list[Ids]:
