@@ -56,6 +56,7 @@ def test_the_deadline_or_the_memory_cap_ends_it(graph, text):
         "RETURN " + ", ".join(f"range({n}, 200000)" for n in range(40)),
         "RETURN reduce(s = 'a', n IN range(1, 60) | s + s)",
         "RETURN reduce(s = [1], n IN range(1, 60) | s + s)",
+        "RETURN reduce(s = [1], n IN range(1, 60) | s || s)",
         "RETURN reduce(s = [], n IN range(1, 60) | [s, s])",
         "RETURN reduce(s = {}, n IN range(1, 60) | {a: s, b: s})",
         "RETURN reduce(s = 'aa', n IN range(1, 9) | replace(s, 'a', s))",

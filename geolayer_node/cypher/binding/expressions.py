@@ -124,6 +124,9 @@ class ExpressionBinder:
         elif operator in _ARITHMETIC:
             for operand in operands:
                 require(operand, ("integer", "float"), "arithmetic")
+        elif operator == "||":
+            for operand in operands:
+                require(operand, ("string", "list"), "||")
         bound = tree.Operation(operator, tuple(operand.expression for operand in operands), at=operation.at)
         return Typed(bound, _result_type(operator, [operand.type for operand in operands]))
 
@@ -224,7 +227,7 @@ def _result_type(operator: str, types: list[str]) -> str:
         return element_type(types[0])
     if operator == "[..]":
         return types[0]
-    if operator != "+" and operator not in _ARITHMETIC:
+    if operator not in ("+", "||", *_ARITHMETIC):
         return "boolean"
     if set(types) <= {"integer", "float"}:
         return "float" if "float" in types or operator == "^" else "integer"

@@ -150,7 +150,7 @@ def binary(symbol: str, left: Column, right: Column, size: int, run: Run) -> Col
         if fast is not None:
             return fast
     result = map_rows(STRICT[symbol], (left, right), size, run)
-    if symbol == "+" and list in map(type, values := values_of(result, 1)):
+    if symbol in ("+", "||") and list in map(type, values := values_of(result, 1)):
         run.check_built(values)
     return result
 

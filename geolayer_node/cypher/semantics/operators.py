@@ -40,6 +40,12 @@ def add(left: Value, right: Value) -> Value:
     raise _mismatch("+", left, right)
 
 
+def _concatenate(left: Value, right: Value) -> Value:
+    if type(left) is not type(right) or type(left) not in (str, list):
+        raise type_fault(f"|| joins two strings or two lists, not {describe(left)} and {describe(right)}.")
+    return left + right
+
+
 def _subtract(left: Value, right: Value) -> Value:
     if _are_numbers(left, right):
         return _checked(left - right)
@@ -142,6 +148,7 @@ def _regular_expression(pattern: str) -> Any:
 
 STRICT: Final[dict[str, Callable[..., Value]]] = {
     "+": add,
+    "||": _concatenate,
     "-": _subtract,
     "*": _multiply,
     "/": divide,

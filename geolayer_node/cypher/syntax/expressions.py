@@ -22,7 +22,7 @@ _PRECEDENCE: Final = {
     **dict.fromkeys(("*", "/", "%"), _PRODUCT),
     "^": _POWER,
 }
-_SYNONYMS: Final = {"!=": "<>", "||": "+", "STARTS": "STARTS WITH", "ENDS": "ENDS WITH"}
+_SYNONYMS: Final = {"!=": "<>", "STARTS": "STARTS WITH", "ENDS": "ENDS WITH"}
 _CONSTANTS: Final = {"TRUE": True, "FALSE": False, "NULL": None}
 _SUBQUERIES: Final[dict[str, Literal["exists", "count", "collect"]]] = {
     "EXISTS": "exists",
