@@ -42,6 +42,22 @@ def path_of(vertices: list[str], edges: list[str]) -> Expression:
     return tree.Call("#path", tuple(map(Variable, slots)))
 
 
+def with_paths_built(expression: Expression, paths: dict[str, Expression]) -> Expression:
+    """A path's slot is filled only after its step, so an expression in the step builds the path itself."""
+
+    def built(part: Expression) -> Expression | None:
+        if type(part) is Variable:
+            return paths.get(part.name)
+        if type(part) is not tree.Correlated:
+            return None
+        subquery: Expression = part
+        for slot in sorted(part.inputs & paths.keys()):
+            subquery = tree.let(slot, paths[slot], subquery)
+        return subquery
+
+    return tree.rewrite(expression, built) if paths else expression
+
+
 class _MatchBinder:
     def __init__(self, context: Context, scope: Scope) -> None:
         self.context = context
@@ -132,21 +148,10 @@ class _MatchBinder:
             self.conditions += tree.conjuncts(ExpressionBinder(self.context, self.scope).predicate(condition))
         self.conditions = [test for test in self.conditions if not self._takes_label(test)]
         self.conditions += _edges_differ(self.links)
-        conditions = tuple(tree.rewrite(test, self._build_paths) for test in self.conditions)
+        conditions = tuple(with_paths_built(test, self.paths) for test in self.conditions)
         return steps.Match(
             self.labels, frozenset(self.new_vertices), tuple(self.links), conditions, self.paths
         )
-
-    def _build_paths(self, part: Expression) -> Expression | None:
-        """A path's slot is filled only after the match, so a condition builds the path for itself."""
-        if type(part) is Variable:
-            return self.paths.get(part.name)
-        if type(part) is not tree.Correlated:
-            return None
-        subquery: Expression = part
-        for slot in sorted(part.inputs & self.paths.keys()):
-            subquery = tree.let(slot, self.paths[slot], subquery)
-        return subquery
 
     def _takes_label(self, test: Expression) -> bool:
         """WHERE n:Label is as good a place to start as (n:Label)."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding.expressions import ExpressionBinder
-from geolayer_node.cypher.binding.matching import bind_match, path_of, reuse
+from geolayer_node.cypher.binding.matching import bind_match, path_of, reuse, with_paths_built
 from geolayer_node.cypher.binding.scope import (
     Binding,
     Context,
@@ -94,9 +94,7 @@ class _CreateBinder:
         properties = ExpressionBinder(self.context, self.scope).value(
             element.properties or tree.MapOf((), ())
         )
-        if self.paths.keys() & tree.free_slots(properties):
-            raise syntax_fault("UndefinedVariable", "a path cannot be read while it is created.", element.at)
-        return properties
+        return with_paths_built(properties, self.paths)
 
     def _vertex(self, vertex: tree.VertexPattern, *, alone: bool) -> str:
         name = vertex.variable
