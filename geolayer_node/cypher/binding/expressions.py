@@ -28,6 +28,7 @@ from geolayer_node.cypher.syntax.tree import Expression
 _LOGICAL: Final = ("AND", "OR", "XOR", "NOT")
 _ARITHMETIC: Final = ("-", "*", "/", "%", "^", "NEGATE")
 _HAS_PROPERTIES: Final = ("vertex", "edge", "map")
+_NULL_IF_SLOT: Final = "#nullif"  # the same for all, so that one that is written twice binds alike
 
 
 @dataclass
@@ -152,7 +153,7 @@ class ExpressionBinder:
         return self._checked_call(call, FUNCTIONS[call.name])
 
     def _null_if(self, value: Typed, other: Expression) -> Typed:
-        item = tree.Variable(self.context.new_slot())
+        item = tree.Variable(_NULL_IF_SLOT)
         chosen = tree.Case(item, (other,), (tree.Constant(None),), item)
         return Typed(tree.let(item.name, value.expression, chosen), value.type)
 

@@ -174,4 +174,6 @@ def _bind_subquery(context: Context, subquery: tree.Subquery, scope: Scope) -> T
         (column,) = returned.values()
         result, static_type = column.slot, f"list of {column.type}"
     inputs = context.read_since(mark, scope)
-    return Typed(tree.Correlated(subquery.kind, body, inputs, result, at=subquery.at), static_type)
+    meaning = tree.shape(subquery), *(slot for slot in context.slots_read[mark:] if slot in inputs)
+    number = context.subquery_numbers.setdefault(meaning, len(context.subquery_numbers))
+    return Typed(tree.Correlated(subquery.kind, body, inputs, result, number, at=subquery.at), static_type)

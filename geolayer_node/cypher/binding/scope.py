@@ -36,6 +36,7 @@ class Context:
     parameters: dict[str, int] = field(default_factory=dict)  # with the place of the first use
     slots_read: list[str] = field(default_factory=list)
     slot_count: int = 0
+    subquery_numbers: dict[object, int] = field(default_factory=dict)
 
     def new_slot(self, name: str | None = None) -> str:
         self.slot_count += 1

@@ -104,6 +104,7 @@ class Correlated(Expression, frozen=True):
     body: list[Any]
     inputs: frozenset[str]
     result: str | None
+    number: int  # shared by those of a statement that are written alike and read the same variables
 
 
 class VertexPattern(Node, frozen=True):
@@ -268,8 +269,8 @@ def shape(part: Any) -> Any:
     if type(part) is Constant:
         return repr(part.value)
     if type(part) is Correlated:
-        return id(part.body)
-    if isinstance(part, Expression):
+        return Correlated, part.number
+    if isinstance(part, Node):
         fields = zip(part.__struct_fields__, astuple(part), strict=True)
         return (type(part), *[shape(field) for name, field in fields if name != "at"])
     return tuple([shape(inner) for inner in part]) if type(part) is tuple else part
