@@ -3,6 +3,7 @@
 from typing import Final
 
 STATEMENT_CHARACTERS_MAX: Final = 1 << 18  # parsing this many takes up to a second; data goes in parameters
+PREPARE_S_MAX: Final = 10.0  # for parsing and binding, when no call's deadline bounds them
 REPEATED_TOKENS_MAX: Final = 10_000  # that a < b < c and x:A:B may copy, beyond the statement's own length
 NESTING_MAX: Final = 100  # of expressions, subqueries and values: each level costs Python stack frames
 CLAUSES_MAX: Final = 100  # for the same reason; a run of CREATE clauses counts as one

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -17,6 +18,7 @@ from geolayer_node.cypher.limits import (
     CACHED_CHARACTERS_MAX,
     CACHED_STATEMENTS_MAX,
     EXPLAIN_S_MAX,
+    PREPARE_S_MAX,
     RESULT_ROWS,
 )
 from geolayer_node.cypher.planning.explain import explain
@@ -116,17 +118,30 @@ class _SchemaStatement(Statement):
             cast(WritableGraph, graph).alter_schema(schema)
 
 
-def prepare(text: str) -> Statement:
-    """Raises QueryError or LimitExceeded if `text` is not one statement that this engine can run."""
-    return _cached(text) if len(text) <= CACHED_CHARACTERS_MAX else _prepare(text)
+@dataclass(frozen=True)
+class _Source:
+    """The key of the cache, which only the text decides."""
+
+    text: str
+    budget: Budget = field(compare=False)
 
 
-def _prepare(text: str) -> Statement:
+def prepare(text: str, budget: Budget | None = None) -> Statement:
+    """Raises QueryError or LimitExceeded if `text` is not one statement that this engine can run.
+
+    Within the limits, binding can still take minutes, so `budget` ends it.
+    """
+    source = _Source(text, budget or Budget.of_seconds(PREPARE_S_MAX))
+    return _cached(source) if len(text) <= CACHED_CHARACTERS_MAX else _prepare(source)
+
+
+def _prepare(source: _Source) -> Statement:
+    text, budget = source.text, source.budget
     try:
-        mode, parsed = parse(text)
+        mode, parsed = parse(text, budget)
         if isinstance(parsed, SchemaCommand):
             return _SchemaStatement(text, mode, parsed)
-        return _Query(text, mode, bind(parsed))
+        return _Query(text, mode, bind(parsed, budget))
     except (Fault, RecursionError) as error:
         raise _public(error, text) from None
 

@@ -19,6 +19,7 @@ ENDLESS = """
     MATCH (a), (b), (c), (d), (e), (f), (g), (h)
     WHERE a.id + b.id + c.id + d.id + e.id + f.id + g.id + h.id < 0 RETURN a
 """
+WIDE = "WITH " + ", ".join(f"1 AS a{n}" for n in range(3000))
 PATIENCE_S = 60  # each of these would run for hours
 
 
@@ -73,6 +74,32 @@ def test_the_deadline_or_the_memory_cap_ends_it(graph, text):
 def test_the_memory_cap_ends_it(graph, text):
     with pytest.raises(LimitExceeded, match="32 MiB"):
         graph.query(text, budget=Budget.of_seconds(PATIENCE_S, 32 << 20))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "CREATE()" * 32000,
+        WIDE + " WITH DISTINCT *" * 98 + " RETURN 1",
+        WIDE + " RETURN [" + "[x IN []], " * 18000 + "1]",
+        "MATCH (n) WHERE n" + "".join(f":L{n}" for n in range(30000)) + " RETURN n",
+        "WITH {} AS x RETURN DISTINCT x ORDER BY " + "[" * 95 + "x{.*}," * 1300 + "x" + "]" * 95,
+    ],
+    ids=["clauses", "columns", "loops", "labels", "sort key"],
+)
+def test_the_deadline_ends_parsing_and_binding(text):
+    """Each of these is within the limits, and takes seconds."""
+    started_s = time.process_time()
+    with pytest.raises(DeadlineExceeded):
+        prepare(text, Budget.of_seconds(0.3))
+    assert time.process_time() - started_s < 2
+
+
+def test_a_statement_is_cached_whatever_the_budget():
+    text = "RETURN 'prepared only here'"
+    with pytest.raises(DeadlineExceeded):
+        prepare(text, Budget.of_seconds(-1))
+    assert prepare(text, Budget.of_seconds(PATIENCE_S)) is prepare(text)
 
 
 def test_memory_is_given_back(graph):

@@ -73,6 +73,7 @@ class ExpressionBinder:
                     self.context.look_up(self.scope, element.variable, element.at)
 
     def bind(self, expression: Expression) -> Typed:
+        self.context.budget.check()
         at = expression.at
         match expression:
             case tree.Constant(value):

@@ -155,6 +155,7 @@ class _MatchBinder:
 
     def _takes_label(self, test: Expression) -> bool:
         """WHERE n:Label is as good a place to start as (n:Label)."""
+        self.context.budget.check()
         match test:
             case tree.HasLabel(Variable(slot), label) if slot in self.new_vertices:
                 self.labels[slot] = tuple(dict.fromkeys((*self.labels[slot], label)))

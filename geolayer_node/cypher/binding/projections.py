@@ -95,6 +95,7 @@ class ProjectionBinder:
         return {shape(key): Variable(slot, at=key.at) for slot, key in self.keys.items()}
 
     def _key_slot(self, part: Expression) -> Expression | None:
+        self.context.budget.check()
         return self._key_slots.get(shape(part))
 
     def _over_groups(self, expression: Expression) -> Expression:
@@ -102,10 +103,12 @@ class ProjectionBinder:
         expression = tree.rewrite(
             expression, lambda part: self._key_slot(part) if type(part) in (Variable, tree.Property) else None
         )
-        for slot in self._hidden(expression):
-            for key in self.keys:  # the length of a path that is a key
-                if slot == steps.length_slot(key):
-                    expression = tree.substitute(expression, {slot: tree.Call("length", (Variable(key),))})
+        if hidden := self._hidden(expression):  # perhaps only the lengths of paths that are keys
+            paths = [key for key in self.keys if steps.length_slot(key) in hidden]
+            expression = tree.substitute(
+                expression,
+                {steps.length_slot(path): tree.Call("length", (Variable(path),)) for path in paths},
+            )
         if hidden := self._hidden(expression):
             raise _ambiguous(min(hidden), expression.at)
         return expression

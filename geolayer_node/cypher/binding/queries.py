@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Final
 
+from geolayer.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding import writing
 from geolayer_node.cypher.binding.expressions import ExpressionBinder
@@ -34,8 +35,8 @@ class BoundQuery:
     parameters: dict[str, int]  # where each is first used
 
 
-def bind(query: tree.Query) -> BoundQuery:
-    context = Context(_bind_subquery)
+def bind(query: tree.Query, budget: Budget) -> BoundQuery:
+    context = Context(_bind_subquery, budget)
     body, returned = _bind_query(context, query, {}, {})
     _check_ending(query)
     return BoundQuery(body, {name: binding.slot for name, binding in returned.items()}, context.parameters)
@@ -81,6 +82,7 @@ def _bind_clauses(
 ) -> tuple[list[Step], Scope]:
     body: list[Step] = []
     for clause in clauses:
+        context.budget.check()
         if isinstance(clause, tree.Projection):
             added, scope = ProjectionBinder(context, scope, outer, clause).bind()
             body += added
@@ -174,6 +176,7 @@ def _bind_subquery(context: Context, subquery: tree.Subquery, scope: Scope) -> T
         (column,) = returned.values()
         result, static_type = column.slot, f"list of {column.type}"
     inputs = context.read_since(mark, scope)
+    context.budget.check()
     meaning = tree.shape(subquery), *(slot for slot in context.slots_read[mark:] if slot in inputs)
     number = context.subquery_numbers.setdefault(meaning, len(context.subquery_numbers))
     return Typed(tree.Correlated(subquery.kind, body, inputs, result, number, at=subquery.at), static_type)

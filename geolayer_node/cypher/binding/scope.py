@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from geolayer.budget import Budget
 from geolayer_node.cypher.faults import Fault, syntax_fault
 from geolayer_node.cypher.semantics.model import with_article
 from geolayer_node.cypher.syntax.tree import Expression, Subquery
@@ -33,6 +34,7 @@ class Context:
     """What the binding of one statement accumulates."""
 
     bind_subquery: Callable[[Context, Subquery, Scope], Typed]
+    budget: Budget  # checked for each clause and expression, whose cost can grow with the scope
     parameters: dict[str, int] = field(default_factory=dict)  # with the place of the first use
     slots_read: list[str] = field(default_factory=list)
     slot_count: int = 0

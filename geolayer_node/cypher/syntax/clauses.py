@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Final, Literal
 
+from geolayer.budget import Budget
 from geolayer.errors import LimitExceeded
 from geolayer_node.cypher.faults import syntax_fault, unsupported
 from geolayer_node.cypher.limits import CLAUSES_MAX, STATEMENT_CHARACTERS_MAX
@@ -23,13 +24,13 @@ _UNSUPPORTED: Final = {
 _NULL: Final = tree.Constant(None)
 
 
-def parse(text: str) -> tuple[Mode, tree.Query | tree.SchemaCommand]:
+def parse(text: str, budget: Budget) -> tuple[Mode, tree.Query | tree.SchemaCommand]:
     if len(text) > STATEMENT_CHARACTERS_MAX:
         raise LimitExceeded(
             f"the statement has {len(text):,} characters, and the limit is {STATEMENT_CHARACTERS_MAX:,}. "
             "Pass data as parameters."
         )
-    parser = _Parser(text)
+    parser = _Parser(text, budget)
     mode: Mode = "explain" if parser.accept("EXPLAIN") else "profile" if parser.accept("PROFILE") else "run"
     statement = schema_command(parser) or parser.query()
     ended = parser.accept(";")
@@ -81,6 +82,7 @@ class _Parser(ExpressionParser):
         return tuple(clauses)
 
     def _clause(self) -> tree.Clause:
+        self.budget.check()
         self._clause_count += 1
         if self._clause_count > CLAUSES_MAX:
             raise LimitExceeded(

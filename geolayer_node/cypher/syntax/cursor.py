@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar
 
+from geolayer.budget import Budget
 from geolayer.errors import LimitExceeded
 from geolayer_node.cypher.faults import Fault, syntax_fault
 from geolayer_node.cypher.limits import NESTING_MAX
@@ -14,8 +15,9 @@ T = TypeVar("T")
 
 
 class Cursor:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, budget: Budget) -> None:
         self.text = text
+        self.budget = budget
         self.tokens = tokenize(text)
         self.position = 0
         self.token = self.tokens[0]
@@ -71,6 +73,7 @@ class Cursor:
         return tuple(parts)
 
     def descend(self) -> None:
+        self.budget.check()
         self.depth += 1
         if self.depth > NESTING_MAX:
             message = f"the statement nests more than {NESTING_MAX} levels deep. Split it up with WITH."
