@@ -23,6 +23,7 @@ from geolayer_cli.planning_files.items import ItemFile
 from geolayer_cli.planning_files.sheet import NUMBER_MAX, dc_numbers, unknown_dc
 from geolayer_coordinator.planner.problem import Requests
 
+_COUNT_MIN: Final = 1e-100  # the planner divides counts by one another, which must not overflow
 _EXAMPLE: Final = 'Each line must be like {"op": "read", "origin": "london", "items": ["v1", "v2"]}.'
 
 _Amount = Annotated[float, msgspec.Meta(ge=0, le=NUMBER_MAX)]
@@ -98,6 +99,12 @@ def read_trace(path: Path, items: ItemFile, topology: Topology, findings: Findin
             if beside is not None and len(beside) != len(line.items):
                 raise InvalidInput(f"{where}: it has {len(line.items)} items but {len(beside)} {name}.")
         builder.add(number, line, origin, _item_numbers(line.items, items, where))
+        for name, amount in (("count", line.count), ("samples", line.samples)):
+            if amount and amount < _COUNT_MIN:
+                raise InvalidInput(
+                    f"{where}: {name} is {amount:g}, too small to plan with. "
+                    f"Write 0, or scale the trace up to at least {_COUNT_MIN:g}."
+                )
         if line.samples:
             counted, sampled = counted + line.count, sampled + line.samples
     reads, writes = builders.values()

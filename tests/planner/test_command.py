@@ -117,6 +117,8 @@ def test_files_as_people_save_them(run, variant):
         ("trace", '"write"', '"scan"', "line 2: the op 'scan'"),
         ("trace", '"d"', '"mars"', "line 2: the origin 'mars'"),
         ("trace", ":10,", ":-1,", r"line 1: .*\$.count"),
+        ("trace", ":10,", ":1e-300,", "line 1: count is 1e-300, too small to plan with"),
+        ("trace", ":10,", ':10,"samples":1e-300,', "line 1: samples is 1e-300, too small"),
         ("trace", ":10,", ':10,"steps":[0],', "line 1: it has 3 items but 1 steps"),
         ("trace", '["e"]}', '["e"', "line 2: .*truncated"),
         ("trace", '["e"]', "[" * 9999, "line 2"),
@@ -129,6 +131,12 @@ def test_bad_files_are_placed_and_explained(run, tmp_path, file, old, new, messa
     with pytest.raises(InvalidInput, match=message):
         run("--out", "out.csv", **{file: {"items": ITEMS, "trace": TRACE}[file].replace(old, new)})
     assert (tmp_path / "out.csv").read_text() == "kept"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_least_and_the_largest_count_in_one_trace(run):
+    trace = TRACE.replace(":10,", ":1e15,").replace('["e"]', '["e"],"count":1e-100')
+    assert run("--json", trace=trace)["scores"]["auto"]["mean_ms"] == 0
 
 
 def test_an_input_is_never_overwritten(run):
