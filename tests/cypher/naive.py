@@ -12,6 +12,9 @@ class Model:
     vertices: list  # (labels, value or None); a vertex's `id` is its position
     edges: list  # (source, type, target, weight); likewise
 
+    def weights(self, trail):
+        return [self.edges[edge][3] for edge in trail]
+
     def creation(self):
         parts = [
             f"(v{n}:{':'.join(('V', *labels))} {{id: {n}, x: {'null' if x is None else x}}})"
@@ -117,6 +120,7 @@ class Match:
 
 
 def _x(model, vertex):
+    """The property `x`, which is null for a null vertex."""
     return None if vertex is None else model.vertices[vertex][1]
 
 
@@ -149,6 +153,8 @@ def _random_test(rng, names):
 
 
 def _random_match(rng, names, edges, optional):
+    """Adds its new variables to `names`, and its links to `edges`."""
+
     def vertex(fresh_share):
         if not names or rng.random() < fresh_share:
             names.append(f"n{len(names)}")
@@ -238,26 +244,23 @@ def random_search(rng, model):
     starts, ends = rng.sample(vertices, 2), rng.sample(vertices, 3)
     kind = rng.choice(("shortestPath", "allShortestPaths", "cheapestPath"))
     tests = [("true", lambda trail: True)] * 2
-    tests.append(
-        ("all(x IN relationships(p) WHERE x.w > 0)", lambda trail: all(model.edges[e][3] for e in trail))
-    )
+    tests.append(("all(x IN relationships(p) WHERE x.w > 0)", lambda trail: all(model.weights(trail))))
     if kind != "cheapestPath":
-        tests.append(("any(x IN e WHERE x.w = 3)", lambda trail: any(model.edges[e][3] == 3 for e in trail)))
+        tests.append(("any(x IN e WHERE x.w = 3)", lambda trail: 3 in model.weights(trail)))
         tests.append(("length(p) < 3", lambda trail: len(trail) < 3))
     condition, holds = rng.choice(tests)
 
     def measure(trail):
-        return sum(model.edges[edge][3] for edge in trail) if kind == "cheapestPath" else len(trail)
+        return sum(model.weights(trail)) if kind == "cheapestPath" else len(trail)
 
     rows = []
     for a, b in ((a, b) for a in starts for b in ends if a != b):
         trails = [trail for trail, end in link.trails(model, a) if end == b and holds(trail)]
         best = [trail for trail in trails if measure(trail) == min(map(measure, trails))]
-        rows += (
-            [[a, b, list(t)] for t in best]
-            if kind == "allShortestPaths"
-            else [[a, b, measure(t)] for t in best[:1]]
-        )
+        if kind == "allShortestPaths":
+            rows += [[a, b, list(trail)] for trail in best]
+        elif best:
+            rows.append([a, b, measure(best[0])])
     value = {
         "shortestPath": rng.choice(("length(p)", "size(nodes(p)) - 1")),
         "allShortestPaths": "[x IN relationships(p) | x.id]",

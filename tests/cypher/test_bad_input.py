@@ -13,34 +13,20 @@ from geolayer_node.cypher.semantics.operators import STRICT
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.test_cases import TOWNS, read_blocks
 
-AWKWARD = [
-    *(
-        "null",
-        "true",
-        "0",
-        "-1",
-        "9223372036854775807",
-        "-9223372036854775808",
-        "1e308",
-        "0.0 / 0.0",
-        "-1 / 0.0",
-    ),
-    *(
-        "''",
-        "'day'",
-        "[]",
-        "[1, null]",
-        "{}",
-        "{year: 9999, week: 53}",
-        "{timezone: '../x'}",
-        "{days: 1e300}",
-    ),
-    *("a", "r", "p", "date('9999-12-31')", "time('23:00-12:00')", "datetime('0001-01-01T00:00+14:00')"),
+NUMBERS = ["0", "-1", "9223372036854775807", "-9223372036854775808", "1e308", "0.0 / 0.0", "-1 / 0.0"]
+CONTAINERS = ["[]", "[1, null]", "{}", "{year: 9999, week: 53}", "{timezone: '../x'}", "{days: 1e300}"]
+ELEMENTS = ["a", "r", "p"]  # the vertex, edge and path that with_values matches
+TEMPORALS = [
+    "date('9999-12-31')",
+    "time('23:00-12:00')",
+    "datetime('0001-01-01T00:00+14:00')",
     "duration({months: 9223372036854775807})",
 ]
+AWKWARD = ["null", "true", *NUMBERS, "''", "'day'", *CONTAINERS, *ELEMENTS, *TEMPORALS]
 
 
 def crashes(statements):
+    """Each exception that is not a geolayer.Error, with the first statement that raised it."""
     found, answered = {}, 0
     for text in statements:
         graph = MemoryGraph()
@@ -79,6 +65,7 @@ def operations(rng, count):
 
 
 def typos(rng, count):
+    """Statements of cases.txt, with a word or two dropped, put in or replaced."""
     statements = [re.findall(r"\w+|\S", text) for block in read_blocks() for text, _ in block]
     for words in map(list, rng.choices(statements, k=count)):
         at = rng.randrange(len(words))

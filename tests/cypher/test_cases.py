@@ -18,6 +18,7 @@ TOWNS = """
 
 
 def read_blocks():
+    """For each block, its statements, each with the lines of its answer."""
     text = re.sub(r"(?m)^#.*\n", "", Path(__file__).with_name("cases.txt").read_text("utf-8"))
     return [re.findall(r"(.+)\n((?:(?:=>|!!) .*\n)*)", block + "\n") for block in text.strip().split("\n\n")]
 

@@ -31,7 +31,8 @@ class Session:
     def __init__(self, target, clients):
         self.target, self.clients, self.bookmark = target, cycle(clients), None
 
-    def run(self, operation):
+    def check(self, operation):
+        """Runs it, asserts that a read gives the published answer, and returns the WAN rounds taken."""
         text = query_text(operation.name)
         result = next(self.clients).query(text, operation.parameters, bookmark=self.bookmark, timeout=200)
         self.bookmark = result.bookmark
@@ -57,38 +58,42 @@ def complex_reads(shared):
     return read_operations(shared / "data" / "snb-sf0.1-validation" / COMPLEX_READS)
 
 
-def named(operations, name):
-    return [operation for operation in operations if operation.name == name]
+def first_few(operations, name):
+    named = [operation for operation in operations if operation.name == name]
+    assert len(named) >= PARAMETER_SETS
+    return named[:PARAMETER_SETS]
 
 
 def test_every_published_answer_to_a_complex_read(shared, complex_reads, tmp_path):
     with Nodes(tmp_path, 1) as nodes:
         load_files(nodes.target, [shared / "data" / "snb-sf0.1"])
         session = Session(nodes.target, [nodes.connect(0)])
-        checked = [
-            operation for operation in complex_reads if operation.name != "ic5"
-        ]  # no joinDate in the data
+        checked = [each for each in complex_reads if each.name != "ic5"]  # the data lacks IC5's joinDate
         assert len(checked) == 13 * 16
-        assert not any(session.run(operation) for operation in checked)
+        for operation in checked:
+            rounds = session.check(operation)
+            assert rounds == 0
 
 
 @pytest.mark.parametrize("name", PAPERS_COMPLEX_READS)
 def test_the_papers_complex_reads_with_no_copies(dcs, complex_reads, name):
-    assert all(dcs.run(operation) for operation in named(complex_reads, name)[:PARAMETER_SETS])
+    for operation in first_few(complex_reads, name):
+        rounds = dcs.check(operation)
+        assert rounds > 0
 
 
 def test_the_papers_complex_reads_under_auto(dcs, complex_reads):
     rebalance(dcs.target, "auto")
     for name in PAPERS_COMPLEX_READS:
-        for operation in named(complex_reads, name)[:PARAMETER_SETS]:
-            dcs.run(operation)
+        for operation in first_few(complex_reads, name):
+            dcs.check(operation)
 
 
 def test_replay_of_updates_and_short_reads(dcs, shared):
     operations = read_operations(shared / "data" / "snb-sf0.1-validation" / SHORT_READS_AND_UPDATES)
     assert Counter(operation.expected is None for operation in operations) == {True: 155, False: 845}
     for operation in operations[:500]:
-        dcs.run(operation)
+        dcs.check(operation)
     rebalance(dcs.target, "home")
     for operation in operations[500:]:
-        dcs.run(operation)
+        dcs.check(operation)

@@ -2,6 +2,7 @@
 
 import csv
 from collections import Counter, defaultdict
+from itertools import permutations
 
 import pytest
 
@@ -18,22 +19,22 @@ class Files:
             self.friends[one].add(other)
             self.friends[other].add(one)
 
-    def rows(self, *names):
-        for name in names:
-            (path,) = self.folder.glob(f"*/{name}_0_0.csv")
-            with path.open(encoding="utf-8", newline="") as file:
-                _, *rows = csv.reader(file, delimiter="|", quoting=csv.QUOTE_NONE)
-            yield from ([int(cell) if cell.isdigit() else cell for cell in row] for row in rows)
+    def rows(self, name):
+        (path,) = self.folder.glob(f"*/{name}_0_0.csv")
+        with path.open(encoding="utf-8", newline="") as file:
+            _, *rows = csv.reader(file, delimiter="|", quoting=csv.QUOTE_NONE)
+        return [[int(cell) if cell.isdigit() else cell for cell in row] for row in rows]
 
     def column(self, name, position=1):
         return {row[0]: row[position] for row in self.rows(name)}
 
     def circle(self, person):
-        return self.friends[person].union(*(self.friends[friend] for friend in self.friends[person])) - {
-            person
-        }
+        """Those within two friendships."""
+        friends = self.friends[person]
+        return friends.union(*(self.friends[friend] for friend in friends)) - {person}
 
-    def best_connected(self):
+    def some_people(self):
+        """The one with most friends, and three from further down that ranking."""
         return sorted(self.friends, key=lambda person: (-len(self.friends[person]), person))[::25][:4]
 
 
@@ -49,13 +50,10 @@ def clients(shared, tmp_path_factory):
         yield [nodes.connect(shard) for shard in range(8)]
 
 
-def messages_abroad(files, start, end):
+def messages_by_country(files, start, end):
     """For each person, the messages written in each country during the period; and each one's own country."""
-    names, city, part_of = (
-        files.column("place"),
-        files.column("person_isLocatedIn_place"),
-        files.column("place_isPartOf_place"),
-    )
+    names, part_of = files.column("place"), files.column("place_isPartOf_place")
+    city = files.column("person_isLocatedIn_place")
     counts = defaultdict(Counter)
     for kind, date_position in (("post", 2), ("comment", 1)):
         author, place = files.column(f"{kind}_hasCreator_person"), files.column(f"{kind}_isLocatedIn_place")
@@ -67,41 +65,36 @@ def messages_abroad(files, start, end):
 
 def test_ic3(files, clients):
     start, end = 1268000000000, 1290000000000
-    counts, home = messages_abroad(files, start, end)
-    people = {row[0]: row[1:3] for row in files.rows("person")}
-    pairs = Counter(
-        (x, y) for p, by in counts.items() for x in by for y in by if x < y and home[p] not in (x, y)
+    counts, home = messages_by_country(files, start, end)
+    full_names = {row[0]: row[1:3] for row in files.rows("person")}
+
+    def expected(person, x, y):
+        rows = []
+        for friend in files.circle(person):
+            in_x, in_y = counts[friend][x], counts[friend][y]
+            if in_x and in_y and home[friend] not in (x, y):
+                rows.append([friend, *full_names[friend], in_x, in_y, in_x + in_y])
+        return sorted(rows, key=lambda row: (-row[-1], row[0]))[:20]
+
+    visited_together = Counter(
+        pair
+        for person, countries in counts.items()
+        for pair in permutations(countries, 2)
+        if pair[0] < pair[1] and home[person] not in pair
     )
     answered = 0
-    for number, ((x, y), _) in enumerate(pairs.most_common(4)):
-        for person in files.best_connected():
-            rows = [
-                [
-                    friend,
-                    *people[friend],
-                    counts[friend][x],
-                    counts[friend][y],
-                    counts[friend][x] + counts[friend][y],
-                ]
-                for friend in files.circle(person)
-                if counts[friend][x] and counts[friend][y] and home[friend] not in (x, y)
-            ]
-            parameters = {
-                "personId": person,
-                "countryXName": x,
-                "countryYName": y,
-                "startDate": start,
-                "endDate": end,
-            }
-            result = clients[2 * number].query(query_text("ic3"), parameters)
-            assert result.rows == sorted(rows, key=lambda row: (-row[5], row[0]))[:20]
+    for number, ((x, y), _) in enumerate(visited_together.most_common(4)):
+        parameters = {"countryXName": x, "countryYName": y, "startDate": start, "endDate": end}
+        for person in files.some_people():
+            rows = clients[2 * number].query(query_text("ic3"), parameters | {"personId": person}).rows
+            assert rows == expected(person, x, y)
             answered += bool(rows)
     assert answered >= 8
 
 
 def test_ic5(files, clients):
     titles, author = files.column("forum"), files.column("post_hasCreator_person")
-    for number, person in enumerate(files.best_connected()):
+    for number, person in enumerate(files.some_people()):
         since, circle = 1280000000000 + number * 2000000000, files.circle(person)
         joined = {
             (f, p) for f, p, date in files.rows("forum_hasMember_person") if p in circle and date > since

@@ -58,6 +58,7 @@ def test_the_runner_notices_a_wrong_answer(tck, cases, name, step, old, new):
         changes = {"text": each.text.replace(old, new), "block": each.block.replace(old, new), "table": table}
         return dataclasses.replace(each, **changes) if each.text.startswith(step) else each
 
+    assert failure_of(case, InMemory(), tck / "graphs") is None
     case = dataclasses.replace(case, steps=list(map(spoilt, case.steps)))
     assert failure_of(case, InMemory(), tck / "graphs")
 
@@ -68,7 +69,7 @@ class OnNodes:
     def __init__(self, nodes):
         self.clients = cycle([nodes.connect(shard) for shard in range(len(nodes.topology))])
         self.bookmark = None
-        self._contents = {}, {}
+        self._contents = {}, {}  # None after a statement that may have written
 
     def _query(self, text, parameters=None):
         result = next(self.clients).query(text, parameters, bookmark=self.bookmark)

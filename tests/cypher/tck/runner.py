@@ -30,7 +30,7 @@ class InMemory:
         before = dict(self.graph.vertices), dict(self.graph.edges)
         try:
             return prepare(text).columns, self.graph.query(text, parameters)
-        except Error:
+        except Error:  # a MemoryGraph has no transactions, so only real nodes test the rollback
             self.graph.vertices, self.graph.edges = before
             raise
 
