@@ -43,6 +43,11 @@ def spelled(holders):
 
 
 def problem(homes, reads, writes=(), links=(), size=1000, allowed=None, owner=None, **more):
+    """On LINE. problem("dc", [(A, [0, 1], 5, 100)]) homes item 0 in d and item 1 in c.
+
+    A request is (origin, items, count, slo_ms, steps), of which the last three are optional. So here a reads
+    both items 5 times, with an SLO of 100 ms. A link is a pair of items.
+    """
     home = np.array(["abcd".index(dc) for dc in homes])
     items = Items(
         home,

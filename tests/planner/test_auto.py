@@ -19,7 +19,7 @@ from tests.planner.cases import A, B, C, D, problem, random_problem, spelled
 
 
 def subsets(size):
-    return np.array(list(product([False, True], repeat=size)))
+    return np.array(list(product([False, True], repeat=size)), bool)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -50,7 +50,7 @@ def test_a_response_is_the_best_of_all_for_its_dc(seed):
         trial[free[chosen]] |= bit(dc)
         return objective.value(trial)
 
-    best = min(map(value, subsets(len(free)).astype(bool)))
+    best = min(map(value, subsets(len(free))))
     assert objective.value(best_response(objective, holders, dc)) == approx(best, rel=1e-5)
 
 
@@ -72,11 +72,10 @@ def test_zeros_are_trusted_only_where_the_others_are_many():
 def test_a_read_is_made_local_whole_or_not_at_all():
     # Item 0 alone would save a transfer of 10 on each read, and cost 12 for each of 9 writes, and 1.
     reads, price = [(A, [0, 1], 10)], Settings(predict=False, latency_price=0.1)
-    assert spelled(plan(problem("dd", reads, [(D, [0, 1], 9)]), "auto", price).holders) == ["ad", "ad"]
-    assert spelled(plan(problem("dd", reads, [(D, [0], 9), (D, [1], 99)]), "auto", price).holders) == [
-        "d",
-        "d",
-    ]
+    both_quiet = problem("dd", reads, [(D, [0, 1], 9)])
+    one_busy = problem("dd", reads, [(D, [0], 9), (D, [1], 99)])
+    assert spelled(plan(both_quiet, "auto", price).holders) == ["ad", "ad"]
+    assert spelled(plan(one_busy, "auto", price).holders) == ["d", "d"]
 
 
 def test_neighbours_share_a_copy():
@@ -84,9 +83,10 @@ def test_neighbours_share_a_copy():
     assert spelled(plan(case, "auto", Settings(predict=False, latency_price=0.1)).holders) == ["ad"]
 
 
-def new_reads(seed, origins, items=600):
+def new_reads(seed, origins):
+    """Of random items among the first 600, so that hardly any read comes twice."""
     random = np.random.default_rng(seed)
-    return [(random.choice(origins), random.choice(items, 3, replace=False)) for _ in range(150)]
+    return [(random.choice(origins), random.choice(600, 3, replace=False)) for _ in range(150)]
 
 
 def test_unread_items_of_a_group_that_is_read_are_copied_and_others_are_not():

@@ -53,13 +53,7 @@ def test_it_writes_the_copies_and_shows_home_and_full(run, tmp_path):
 def test_residency_covers_a_vertex_and_its_edges(run, tmp_path):
     (tmp_path / "policy.toml").write_text('[[residency]]\nlabel="Person"\nhomed_in=["c","d"]\n')
     shown = run("--policy", "policy.toml", "--strategy", "full", "--out", "out.csv")
-    assert (tmp_path / "out.csv").read_text("utf-8").split()[1:] == [
-        "007,a",
-        "007,b",
-        "zoë,c",
-        "e,c",
-        "007,d",
-    ]
+    assert (tmp_path / "out.csv").read_text("utf-8") == "item,dc\n007,a\n007,b\nzoë,c\ne,c\n007,d\n"
     assert "line 1: 152 ms against 100: residency rules keep" in shown
     unlabelled = ITEMS.replace("Person", "")
     for items in (unlabelled, unlabelled.replace("zoë,007,", "zoë,007,Person")):
@@ -162,9 +156,10 @@ def on_workload(shared, name, topology, *more):
     return invoke("--topology", topology, *inputs, "--json", *more)
 
 
+# The figures to beat are those of one minimum cut for each DC, with smoothed read rates.
 @pytest.mark.parametrize(
     ("name", "cost", "mean_ms"), [("wiki-repeat", 91_200, 30.3), ("wiki-fresh", 110_700, 47.0)]
-)  # the figures of one cut for each DC, with smoothed read rates
+)
 def test_the_independent_scorer_agrees_and_auto_beats_a_plain_minimum_cut(
     shared, tmp_path, name, cost, mean_ms
 ):
@@ -174,7 +169,7 @@ def test_the_independent_scorer_agrees_and_auto_beats_a_plain_minimum_cut(
     theirs = json.loads(subprocess.check_output([sys.executable, shared / "referee/score.py", *arguments]))
     ours = document["scores"]["auto"]
     ours |= {term: usd * 1e6 for term, usd in ours["cost_usd"].items()}
-    assert {name: ours[name] for name in theirs} == approx(theirs, rel=1e-9)
+    assert {figure: ours[figure] for figure in theirs} == approx(theirs, rel=1e-9)
     assert theirs["total"] < cost
     assert theirs["mean_ms"] < 0.8 * mean_ms
     assert document["unmet_slos"] == []

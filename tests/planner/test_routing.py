@@ -9,21 +9,21 @@ from tests.planner.cases import LINE, A, masks, random_topology
 
 
 def servers(mode, *holders, **more):
+    """The DC that serves each item to a reader in a."""
     chosen = route(mode, LINE, LayeredGraph.build(LINE), A, masks(*holders), **more)
     return "".join("abcd"[dc] for dc in chosen)
 
 
 @pytest.mark.parametrize(
-    ("mode", "expected"),
+    ("mode", "last_holders", "expected"),
     [
-        ("stepwise", "abddd"),  # b is in a's own cluster; of the rest, d holds most
-        ("nearest", "acccc"),  # the radius is c's, and inside it c holds most
-        ("set-cover", "acccc"),  # c and d hold as many, and c is nearer
+        ("stepwise", "d", "abddd"),  # b is in a's own cluster; of the rest, d holds most
+        ("nearest", "cd", "acccc"),  # the radius is c's, and inside it c holds most
+        ("set-cover", "cd", "acccc"),  # c and d hold as many, and c is nearer
     ],
 )
-def test_modes(mode, expected):
-    holders = ["ad", "bcd", "cd", "cd", "d" if mode == "stepwise" else "cd"]
-    assert servers(mode, *holders) == expected
+def test_modes(mode, last_holders, expected):
+    assert servers(mode, "ad", "bcd", "cd", "cd", last_holders) == expected
 
 
 def test_set_cover_goes_far_to_ask_fewer_dcs():

@@ -26,9 +26,8 @@ def test_residency_and_caps_bind_and_every_late_read_is_reported(strategy, seed)
     assert placement.score.copies_by_bytes <= (settings.copies_max or 4)
     assert placement.score.bytes_by_dc["dc1"] <= settings.bytes_max("dc1")
     late = sum(case.reads.count[miss.read] for miss in placement.unmet)
-    assert 1 - late / case.reads.count[np.isfinite(case.reads.slo_ms)].sum() == approx(
-        placement.score.slo_met
-    )
+    with_slo = case.reads.count[np.isfinite(case.reads.slo_ms)].sum()
+    assert placement.score.slo_met == approx(1 - late / with_slo)
     if strategy in ("auto", "paper") and seed == 0:
         assert {miss.cause for miss in placement.unmet} == {"residency"}
 
@@ -65,9 +64,8 @@ def test_the_reason_for_an_unmet_slo():
     assert (miss.cause, miss.origin) == ("residency", "a")
     assert "151 ms from a" in miss.reason
     assert spelled(plan(problem("d", reads, [(D, [0], 99)], allowed=["bd"])).holders) == ["bd"]
-    assert [miss.cause for miss in plan(problem("d", reads), settings=Settings(copies_max=1)).unmet] == [
-        "cap"
-    ]
+    capped = plan(problem("d", reads), settings=Settings(copies_max=1))
+    assert [miss.cause for miss in capped.unmet] == ["cap"]
     assert [miss.cause for miss in plan(problem("d", reads), "home").unmet] == ["strategy"]
 
 
