@@ -17,15 +17,16 @@ WHERE t1.timestamp < t2.timestamp < t3.timestamp < t4.timestamp < t1.timestamp +
 RETURN [v IN [a, b, c, d] | v.id] AS accounts, [v IN [a, b, c, d] | v.region] AS regions, t1.amount AS amount
 ORDER BY amount DESC
 """
-BLOCK = (
-    "UNWIND $ids AS id MATCH (a:Account {id: id}) WHERE NOT a.blocked SET a.blocked = true RETURN count(a)"
-)
+BLOCK = "MATCH (a:Account) WHERE a.id IN $ids AND NOT a.blocked SET a.blocked = true RETURN count(a)"
 
 
 def address_of(folder: str, dc: str) -> str:
     command = [sys.executable, "-m", "geolayer_cli", "status", "--dir", folder, "--json"]
     nodes = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)["nodes"]
-    return str({node["dc"]: node["address"] for node in nodes}[dc])
+    addresses: dict[str, str] = {node["dc"]: node["address"] for node in nodes}
+    if dc not in addresses:
+        sys.exit(f"The cluster has no DC named {dc}. Choose from {', '.join(addresses)}.")
+    return addresses[dc]
 
 
 def main(folder: str, dc: str) -> None:
