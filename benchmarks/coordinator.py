@@ -53,7 +53,7 @@ def full_log(vertices: Ids, dcs: int, random: np.random.Generator) -> Sample:
     return Sample(Accesses.of(logged, [0.0] * len(logged)), 60.0, 60.0)
 
 
-@click.command()
+@click.command(help=__doc__)
 @click.option("--items", default=2_000_000, show_default=True)
 def main(items: int) -> None:
     topology, random = load_topology("global8"), np.random.default_rng(1)

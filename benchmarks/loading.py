@@ -62,8 +62,9 @@ def measure(path: Path) -> Measurement:
         cpu_before_s, started_s = _cpu_s(nodes), time.monotonic()
         with tempfile.TemporaryFile("w+") as output:
             loader = subprocess.Popen(command, stdout=output)
-            _, status, usage = os.wait4(loader.pid, 0)
-            seconds, loader.returncode = time.monotonic() - started_s, status
+            _, status, usage = os.wait4(loader.pid, 0)  # unlike wait(), it gives the CPU time and the memory
+            seconds = time.monotonic() - started_s
+            loader.returncode = status  # or Popen would take it to be still running
             if status:
                 sys.exit(f"the load of {path} failed.")
             output.seek(0)

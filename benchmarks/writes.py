@@ -58,6 +58,11 @@ def _account(dc: str, number: int) -> str:
     return f"{dc}-{number}"
 
 
+def _rtt_ms(target: Target, dc: str) -> float:
+    topology = target.topology
+    return float(topology.rtt_ms[topology.index(GATEWAY), topology.index(dc)])
+
+
 def _open_accounts(target: Target) -> None:
     bookmark = None
     for dc in target.topology.names:
@@ -70,7 +75,7 @@ def _open_accounts(target: Target) -> None:
 
 def _time_kinds(target: Target, samples: int, first_number: int) -> None:
     """Each write is a new session's, on accounts that no other write touches."""
-    topology, numbers = target.topology, iter(range(first_number, ACCOUNTS_PER_DC))
+    numbers = iter(range(first_number, ACCOUNTS_PER_DC))
     for kind, (text, homes) in KINDS.items():
         times_ms, rounds = [], []
         for _ in range(samples):
@@ -79,7 +84,7 @@ def _time_kinds(target: Target, samples: int, first_number: int) -> None:
                 started_s = time.perf_counter()
                 rounds.append(db.query(text, accounts).stats.wan_rounds)
                 times_ms.append((time.perf_counter() - started_s) * 1000)
-        rtt_ms = max(topology.rtt_ms[topology.index(GATEWAY), topology.index(dc)] for dc in homes)
+        rtt_ms = max(_rtt_ms(target, dc) for dc in homes)
         click.echo(f"  {kind:32} {statistics.median(times_ms):6.1f} {max(rounds):2} {rtt_ms:4.0f}")
 
 
@@ -101,7 +106,7 @@ def _writes_per_s(target: Target, clients: int, seconds: float, remote_dc: str) 
 
 
 def _time_lag(target: Target, samples: int) -> None:
-    topology, account = target.topology, {"a": _account(GATEWAY, 0)}
+    account = {"a": _account(GATEWAY, 0)}
     for dc in ("frankfurt", "virginia", "sydney"):
         lags_ms: dict[str, list[float]] = {"eventual": [], "session": []}
         with target.connect(GATEWAY) as writer, target.connect(dc) as reader:
@@ -113,9 +118,7 @@ def _time_lag(target: Target, samples: int) -> None:
                         time.sleep(0.005)
                     lags_ms[level].append((time.perf_counter() - started_s) * 1000)
         medians = ", ".join(f"{level} {statistics.median(lags):.0f}" for level, lags in lags_ms.items())
-        click.echo(
-            f"  {dc:10} {medians} ({topology.rtt_ms[topology.index(GATEWAY), topology.index(dc)] / 2:.0f})"
-        )
+        click.echo(f"  {dc:10} {medians} ({_rtt_ms(target, dc) / 2:.0f})")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ class Graph:
     format: str
     source: int | str  # of SSSP
     read_label: str = "Vertex"  # of the vertices that online reads start at
-    read: str = _WALK
+    read_query: str = _WALK
 
 
 GRAPHS: Final = {
@@ -43,13 +43,13 @@ GRAPHS: Final = {
 }
 
 
-def read(graph: Graph, data: Path, target: Target) -> GraphSource:
+def source_of(graph: Graph, data: Path, target: Target) -> GraphSource:
     return read_graph([data / graph.path], target.topology, ReadOptions(graph.format))
 
 
 def load_with_weights(graph: Graph, data: Path, target: Target) -> None:
     """As `geolayer load` would, with a seeded whole `weight` from 1 to WEIGHT_MAX on every edge."""
-    source = read(graph, data, target)
+    source = source_of(graph, data, target)
 
     def weighted_edges(findings: Findings) -> Iterator[EdgeBatch]:
         random = np.random.default_rng(1)

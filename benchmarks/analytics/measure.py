@@ -12,11 +12,11 @@ import itertools
 import json
 import math
 import shutil
-import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Final
 
@@ -25,7 +25,7 @@ import msgspec
 import numpy as np
 from scipy.sparse import csr_array
 
-from benchmarks.analytics.graphs import GRAPHS, load_with_weights, read
+from benchmarks.analytics.graphs import GRAPHS, load_with_weights, source_of
 from geolayer.analysis import DEFAULT_ITERATIONS, Analysis, Job, run_analysis
 from geolayer.bulk.findings import Findings
 from geolayer_cli.local_cluster import LocalCluster
@@ -36,7 +36,7 @@ ALGORITHMS: Final = ("pagerank", "sssp", "hits", "lpa", "kcore")
 LAYOUTS: Final = ("auto", "central", "in-place", "paper", "ragraph-plus", "graph-h")
 REPEATED_LAYOUTS: Final = ("auto", "central")  # the others' times are mostly the links' fixed delays
 PLACEMENTS: Final = ("random3", "paper")
-ROUTINGS: Final = ("random", "paper", "auto")
+ROUTINGS: Final = ("random", "paper", "auto")  # the layouts that the ablation runs over each placement
 PARTS: Final = ("load", "layouts", "kernel", "online", "place", "ablation")
 _HISTORY_READS_PER_DC: Final = 250
 _READERS_PER_DC: Final = 8
@@ -54,6 +54,7 @@ class Bench:
         self.answers: dict[str, Analysis] = {}
 
     def is_due(self, **key: Any) -> bool:
+        """Whether the log lacks this result. If so, and the time is up, it raises OutOfTime."""
         lines = self.log.read_text().splitlines() if self.log.exists() else []
         if any(key.items() <= json.loads(line).items() for line in lines):
             return False
@@ -100,7 +101,7 @@ class Bench:
         """PageRank's compute time on one site, beside a plain power iteration on a ready matrix."""
         if not self.is_due(part="kernel"):
             return
-        batches = list(read(self.graph, self.data, self.target).edges(Findings()))
+        batches = list(source_of(self.graph, self.data, self.target).edges(Findings()))
         if len({space for batch in batches for space in batch.spaces}) > 1:
             return  # its ids are not row numbers
         sources = np.concatenate([batch.sources for batch in batches]).astype(np.int32)
@@ -116,7 +117,6 @@ class Bench:
         """The latency of a local read at the driving DC, idle and while the longest algorithm runs there."""
         if not self.is_due(part="online"):
             return
-        finished = threading.Event()
         with self.target.connect(self.node.dc) as db, ThreadPoolExecutor(1) as pool:
             vertex = db.query(f"MATCH (v:{self.graph.read_label}) RETURN min(id(v))").rows[0][0]
 
@@ -127,10 +127,8 @@ class Bench:
                 return (time.perf_counter() - started_s) * 1000
 
             idle_ms, busy_ms = [read_ms() for _ in range(100)], []
-            job = Job("lpa", "auto")
-            running = pool.submit(run_analysis, self.node, job)
-            running.add_done_callback(lambda _: finished.set())
-            while not finished.is_set():
+            running = pool.submit(run_analysis, self.node, Job("lpa", "auto"))
+            while not running.done():
                 busy_ms.append(read_ms())
             running.result()
         self.record(part="online", idle_ms=idle_ms, busy_ms=busy_ms)
@@ -152,18 +150,15 @@ class Bench:
         with self.target.connect(self.node.dc) as db:
             keys = sorted(key for (key,) in db.query(f"MATCH (v:{self.graph.read_label}) RETURN v.id").rows)
         configure(self.target, ConfigureRequest(clear_log=True))
+        names = self.target.topology.names
 
         def read_from(position: int) -> None:
             random = np.random.default_rng(position)
             starts = random.permutation(keys)[(random.zipf(1.1, _HISTORY_READS_PER_DC) - 1) % len(keys)]
             with self.target.connect(names[position]) as db, ThreadPoolExecutor(_READERS_PER_DC) as readers:
-                list(
-                    readers.map(
-                        lambda key: db.query(self.graph.read, {"id": key}, timeout=60), starts.tolist()
-                    )
-                )
+                read = partial(db.query, self.graph.read_query, timeout=60)
+                list(readers.map(read, [{"id": key} for key in starts.tolist()]))
 
-        names = self.target.topology.names
         with ThreadPoolExecutor(len(names)) as pool:
             list(pool.map(read_from, range(len(names))))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
 from itertools import product
 from pathlib import Path
 from statistics import fmean, geometric_mean, median
@@ -14,6 +13,7 @@ import numpy as np
 
 from benchmarks.analytics.graphs import GRAPHS
 from benchmarks.analytics.measure import ALGORITHMS, LAYOUTS, PLACEMENTS, ROUTINGS
+from benchmarks.tables import print_table
 
 Run = dict[str, Any]
 
@@ -39,12 +39,6 @@ class Results:
             "seconds": median(run["seconds"] for run in runs),
             "after_reading_s": after_reading_s,
         }
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        click.echo("| " + " | ".join(map(str, row)) + " |")
-    click.echo()
 
 
 def cell(run: Run) -> str:
@@ -75,9 +69,8 @@ def print_layouts(results: Results) -> None:
         "mean of the cases",
         "cases with fewer bytes",
     ]
-    pairs = [("auto", rival) for rival in LAYOUTS[1:]] + [
-        ("paper", rival) for rival in ("in-place", *LAYOUTS[4:])
-    ]
+    pairs = [("auto", rival) for rival in LAYOUTS if rival != "auto"]
+    pairs += [("paper", rival) for rival in ("in-place", "ragraph-plus", "graph-h")]
     print_table(header, [comparison(ours, rival, list(cases.values())) for ours, rival in pairs])
     ratios = {
         case: runs["auto"]["seconds"] / min(runs["in-place"]["seconds"], runs["central"]["seconds"])

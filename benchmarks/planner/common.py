@@ -1,8 +1,7 @@
-"""Loads workloads, and prints Markdown tables."""
+"""Loads the workloads that the planner's benchmarks share."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Final, NamedTuple
 
@@ -44,10 +43,3 @@ def load_workload(folder: Path, topology_name: str) -> Workload:
 
 def cost_and_latency(score: Score) -> str:
     return f"{score.total / 1e3:,.1f} / {score.mean_ms:.1f}"
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
-        print("| " + " | ".join(row) + " |", flush=True)
-    print()

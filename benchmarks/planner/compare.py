@@ -8,7 +8,8 @@ from typing import Final
 
 import click
 
-from benchmarks.planner.common import FOLDER, Workload, load_workload, print_table
+from benchmarks.planner.common import FOLDER, Workload, load_workload
+from benchmarks.tables import print_table
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.scoring import score
 from geolayer_coordinator.planner.settings import Settings

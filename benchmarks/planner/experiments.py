@@ -9,7 +9,8 @@ from typing import Final
 
 import click
 
-from benchmarks.planner.common import FOLDER, Workload, cost_and_latency, load_workload, print_table
+from benchmarks.planner.common import FOLDER, Workload, cost_and_latency, load_workload
+from benchmarks.tables import print_table
 from geolayer.topology import load_topology
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import has
@@ -17,7 +18,7 @@ from geolayer_coordinator.planner.scoring import score
 from geolayer_coordinator.planner.settings import ROUTING_MODES, Settings
 
 _QUANTILES: Final = (0.1, 0.3, 0.55, 0.7, 0.9, 1.0)
-_RIVALS: Final = ("random3", "top3", "adp", "dcd")
+_STRATEGIES: Final = ("auto", "paper", "random3", "top3", "adp", "dcd")
 
 
 def precaching(workload: Workload) -> Iterator[list[str]]:
@@ -45,8 +46,9 @@ def ablation(workload: Workload) -> Iterator[list[str]]:
 def heterogeneity(workload: Workload) -> Iterator[list[str]]:
     """The same homes and requests on other links, each strategy with its own routing."""
     for topology_name in ("europe8", "asia8", "global8"):
-        history, test = (replace(part, topology=load_topology(topology_name)) for part in workload[1:])
-        placements = (plan(history, name) for name in ("auto", "paper", *_RIVALS))
+        topology = load_topology(topology_name)
+        history, test = (replace(part, topology=topology) for part in (workload.history, workload.test))
+        placements = (plan(history, name) for name in _STRATEGIES)
         yield [topology_name, *(cost_and_latency(score(test, p.holders, p.routing)) for p in placements)]
 
 
@@ -56,7 +58,7 @@ def main(folder: Path) -> None:
     workload = load_workload(folder, "global8")
     print_table(["θ", "hit rate", "cost / mean ms", "copies"], precaching(workload))
     print_table(["placement", *ROUTING_MODES], ablation(workload))
-    print_table(["", *(f"`{name}`" for name in ("auto", "paper", *_RIVALS))], heterogeneity(workload))
+    print_table(["", *(f"`{name}`" for name in _STRATEGIES)], heterogeneity(workload))
 
 
 if __name__ == "__main__":

@@ -16,19 +16,18 @@ def cost_with_free_routing(problem: Problem, holders: Masks, settings: Settings)
     costs, reads, topology = Costs(problem, settings), problem.reads, problem.topology
     origin, size = reads.origin[reads.row], problem.items.size_bytes[reads.items]
     price = costs.get + size[:, None] * costs.send_per_byte.T[origin]
-    nearer_first = price + 1e-12 * topology.rtt_ms[origin]
+    nearer_first = price + 1e-12 * topology.rtt_ms[origin]  # among equal prices
     cheapest = np.full(len(reads), np.inf)
     for serving in np.arange(1, 1 << problem.dcs, dtype=np.uint64):
         offered = (holders[reads.items, None] & serving & bit(np.arange(problem.dcs))) != 0
         server = np.where(offered, nearer_first, np.inf).argmin(axis=1)
         sent_bytes = np.zeros((len(reads), problem.dcs))
-        np.add.at(sent_bytes, (reads.row, server), size + 1e-9)
+        np.add.at(sent_bytes, (reads.row, server), size + 1e-9)  # an empty item still takes a round
         latency_ms = topology.rtt_ms[reads.origin] + transfer_ms(sent_bytes, topology.mbps[reads.origin])
-        possible = ((latency_ms * (sent_bytes > 0)).max(axis=1) <= reads.slo_ms) & (
-            reads.sum_by_request(~offered.any(axis=1)) == 0
-        )
+        in_time = (latency_ms * (sent_bytes > 0)).max(axis=1) <= reads.slo_ms
+        complete = reads.sum_by_request(~offered.any(axis=1)) == 0
         cost = reads.sum_by_request(price[np.arange(len(server)), server])
         cost += settings.lambda_spread * (int(serving).bit_count() - 1)
-        cheapest = np.where(possible, np.minimum(cheapest, cost), cheapest)
+        cheapest = np.where(in_time & complete, np.minimum(cheapest, cost), cheapest)
     kept = score(problem, holders, settings=settings)
     return float(kept.storage + kept.write + reads.count @ cheapest)

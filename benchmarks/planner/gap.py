@@ -8,8 +8,9 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from benchmarks.planner.common import FOLDER, load_workload, print_table
+from benchmarks.planner.common import FOLDER, load_workload
 from benchmarks.planner.free_routing import cost_with_free_routing
+from benchmarks.tables import print_table
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import Problem
 from geolayer_coordinator.planner.settings import Settings

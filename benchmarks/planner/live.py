@@ -14,7 +14,7 @@ from typing import Final
 
 import click
 
-from benchmarks.planner.common import print_table
+from benchmarks.tables import print_table
 from geolayer.topology import load_topology
 from geolayer_cli import steering
 from geolayer_cli.demo.driver import drive

@@ -12,7 +12,8 @@ import click
 import numpy as np
 from scipy.sparse import csr_array
 
-from benchmarks.planner.common import cost_and_latency, print_table
+from benchmarks.planner.common import cost_and_latency
+from benchmarks.tables import print_table
 from geolayer.topology import Coordinator, DataCentre, Link, Topology, load_topology
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import Ints, Items, Links, Problem, Requests
@@ -20,7 +21,8 @@ from geolayer_coordinator.planner.scoring import score
 from geolayer_coordinator.planner.settings import STRATEGIES
 
 DEGREE: Final = 9
-WALKS, HOPS = 4, 3
+WALKS: Final = 4  # in each read
+HOPS: Final = 3
 
 
 def scattered_topology(dcs: int, random: np.random.Generator) -> Topology:
@@ -42,12 +44,11 @@ class Synthetic:
         self._vertices = vertices = -(-items // (1 + DEGREE) // dcs) * dcs
         edges = vertices + np.arange(vertices * DEGREE, dtype=np.int32)
         source = np.repeat(np.arange(vertices, dtype=np.int32), DEGREE)
-        far_home = (
-            np.where(random.random(len(edges)) < 0.7, source, random.integers(dcs, size=len(edges))) % dcs
-        )
-        self._target = (
-            (random.random(len(edges)) ** 3 * (vertices // dcs)).astype(np.int64) * dcs + far_home
-        ).astype(np.int32)
+        # Vertex v is homed in DC v % dcs, where it has the rank v // dcs. Low ranks are the hubs.
+        stays = random.random(len(edges)) < 0.7
+        far_home = np.where(stays, source, random.integers(dcs, size=len(edges))) % dcs
+        self._target = (random.random(len(edges)) ** 3 * (vertices // dcs)).astype(np.int32) * dcs
+        self._target += far_home
         owner = np.concatenate([np.arange(vertices, dtype=np.int32), source])
         size = np.concatenate([random.lognormal(7.5, 0.8, vertices), random.lognormal(5.3, 0.5, len(edges))])
         group = (np.arange(len(owner)) >= vertices).astype(np.int8)

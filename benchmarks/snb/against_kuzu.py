@@ -12,6 +12,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
@@ -67,7 +68,7 @@ def chosen_operations(validation: Path, name: str, ours: Ask) -> list[Operation]
     path = validation / (SHORT_READS_AND_UPDATES if name in SHORT else COMPLEX_READS)
     named = {str(each.parameters): each for each in read_operations(path) if each.name == name}
     usable = (each for each in named.values() if name in COMPLEX or ours(each)[1])
-    return [each for each, _ in zip(usable, range(PARAMETER_SETS), strict=False)]
+    return list(islice(usable, PARAMETER_SETS))
 
 
 def compare(db: geolayer.Client, kuzu: Kuzu, validation: Path) -> None:
@@ -89,10 +90,8 @@ def compare(db: geolayer.Client, kuzu: Kuzu, validation: Path) -> None:
         figures = (mine.warm_ms, theirs.warm_ms, ratios[name], mine.first_ms, theirs.first_ms)
         print(f"| {name.upper()} | {' | '.join(f'{figure:.2f}' for figure in figures)} |", flush=True)
     for title, names in (("Short", SHORT), ("Complex", COMPLEX)):
-        mean, worst = (
-            statistics.geometric_mean(ratios[name] for name in names),
-            max(ratios[name] for name in names),
-        )
+        group = [ratios[name] for name in names]
+        mean, worst = statistics.geometric_mean(group), max(group)
         print(f"{title} reads: the ratios' geometric mean is {mean:.2f}, and the worst is {worst:.2f}.")
 
 

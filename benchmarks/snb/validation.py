@@ -12,6 +12,7 @@ from typing import Any, Final
 COMPLEX_READS: Final = "gstest/validation_params_sf01.csv"
 SHORT_READS_AND_UPDATES: Final = "gstest/validation_params_is_sf01.csv"
 _DAY_MS: Final = 86_400_000
+# The files do not name an operation. Its first parameter does, as in personIdQ9, or else these do.
 _BY_FIRST_KEYS: Final = {
     ("messageIdContent",): "is4",
     ("messageIdCreator",): "is5",
@@ -42,7 +43,7 @@ class Operation:
 
 
 def read_operations(path: Path) -> list[Operation]:
-    """Each line has the parameters as JSON, a bar, and the answer as JSON."""
+    """Each line has the parameters, a bar, and the answer: a row, a list, or "-1" for an update."""
     operations = []
     for line in path.read_text("utf-8").splitlines():
         given, end = json.JSONDecoder().raw_decode(line)
@@ -76,6 +77,7 @@ def comparable(name: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
     if name != "ic14":
         return rows
+    # Paths of equal weight may come in any order, but the weights themselves must come in the same.
     paths = sorted(rows, key=lambda row: (-row["pathWeight"], row["personIdsInPath"]))
     return [{**path, "weightAtThisPlace": row["pathWeight"]} for path, row in zip(paths, rows, strict=True)]
 
