@@ -55,6 +55,8 @@ _OPTIONS: Final = (
     click.option("--window-days", type=float, help="The time that the bill covers.  [default: 30]"),
     click.option("--lambda-spread", type=float, help="Penalty for each extra DC in a read.  [default: 0.5]"),
     click.option("--lambda-skew", type=float, help="Penalty on a read's straggler.  [default: 0.5]"),
+    click.option("--fetch-ms", type=float, help="Time of a fetch beyond its link's.  [default: 4]"),
+    click.option("--fetch-item-ms", type=float, help="And for each item in it.  [default: 0.03]"),
     click.option("--routing", type=click.Choice(ROUTING_MODES), help="By default the strategy's own."),
     click.option("--thresholds-ms", metavar="MS,...", callback=_thresholds, help="Bounds between layers."),
     click.option("--precache-quantile", type=float, help="`paper` pre-caches above it.  [default: 0.55]"),

@@ -11,12 +11,12 @@ from typing import Final, Literal, NamedTuple
 
 import numpy as np
 
+from geolayer_coordinator.planner.holdout import HELD_OUT_SHARE
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import Flags
 from geolayer_coordinator.planner.scoring import Score, score
 from geolayer_coordinator.survey import Survey
 
-HELD_OUT_SHARE: Final = 1 / 3
 HELD_OUT_READS_MIN: Final = 50
 GAIN_SHARE_MIN: Final = 0.05  # of cost and priced latency, after paying for the move
 SLO_GAIN_MIN: Final = 0.02

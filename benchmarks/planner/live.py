@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
 from typing import Final
@@ -30,6 +31,19 @@ from geolayer_coordinator.api import ConfigureRequest, RebalanceRequest
 from geolayer_coordinator.planner.settings import STRATEGIES
 
 STATEMENTS_PER_S: Final = 30  # few enough that ten processes on two cores do not queue
+
+
+@contextmanager
+def demo_cluster(data: Path | None) -> Iterator[tuple[Target, Population]]:
+    topology = load_topology("global8")
+    with (
+        tempfile.TemporaryDirectory() as name,
+        LocalCluster(Path(name, "cluster"), topology, wan=True) as cluster,
+    ):
+        source = read_graph([data] if data else write_network(Path(name, "graph"), topology), topology)
+        load_graph(cluster.target, source)
+        workload = WORKLOAD_BY_FORMAT.get(source.format, ANY_GRAPH) if data else ACCOUNTS
+        yield cluster.target, Population(cluster.target, workload)
 
 
 def measure(target: Target, population: Population, seconds: float, seed: int) -> list[str]:
@@ -65,18 +79,9 @@ def rows(
 @click.option("--seconds", default=30.0, show_default=True, help="Of each run.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Export the trace here.")
 def main(data: Path | None, strategy: str, seconds: float, out: Path | None) -> None:
-    topology = load_topology("global8")
-    with (
-        tempfile.TemporaryDirectory() as name,
-        LocalCluster(Path(name, "cluster"), topology, wan=True) as cluster,
-    ):
-        source = read_graph([data] if data else write_network(Path(name, "graph"), topology), topology)
-        load_graph(cluster.target, source)
-        workload = WORKLOAD_BY_FORMAT.get(source.format, ANY_GRAPH) if data else ACCOUNTS
+    with demo_cluster(data) as (target, population):
         header = ["", "predicted ms", "modelled ms", "measured ms", "modelled rounds", "measured rounds"]
-        print_table(
-            header, rows(cluster.target, Population(cluster.target, workload), strategy, seconds, out)
-        )
+        print_table(header, rows(target, population, strategy, seconds, out))
 
 
 if __name__ == "__main__":

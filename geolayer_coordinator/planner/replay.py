@@ -3,6 +3,7 @@
 Without steps a read is one round, as in the paper: it waits for the slowest of the DCs that serve it.
 With steps, each step that lacks an item is a round. A DC that serves an item also delivers, in that round,
 the later items that it holds and can reach from it through items that it holds.
+Such reads come from nodes, so their messages also take the time that nodes need to serve them.
 """
 
 from __future__ import annotations
@@ -64,6 +65,9 @@ class Replay:
         messages, sent_bytes = _sum_by_key(keys, size[remote])
         round_of, sender = np.divmod(messages, len(topology))
         message_ms = topology.rtt_ms[origin, sender] + transfer_ms(sent_bytes, topology.mbps[origin, sender])
+        if reads.steps is not None:
+            _, sent_items = _sum_by_key(keys, np.ones(len(keys), np.int64))
+            message_ms += settings.fetch_ms + settings.fetch_item_ms * sent_items
         firsts = np.flatnonzero(np.diff(round_of, prepend=-1))
         slowest_ms, fastest_ms = (pick.reduceat(message_ms, firsts) for pick in (np.maximum, np.minimum))
 

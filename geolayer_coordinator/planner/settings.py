@@ -29,6 +29,9 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     window_days: float = DAYS_PER_MONTH  # the time that the counts cover, for which storage is charged
     lambda_spread: float = 0.5  # the paper's λ1: micro-dollars for each DC of a read beyond the first
     lambda_skew: float = 0.5  # λ2: for the relative gap between its slowest and fastest remote DC
+    # What a fetch takes beyond its link, for reads with steps. docs/placement.md says how they were measured.
+    fetch_ms: float = 4.0
+    fetch_item_ms: float = 0.03
 
     routing: RoutingMode | None = None  # by default the strategy's own
     thresholds_ms: tuple[float, ...] | None = None  # between the layers
@@ -37,7 +40,7 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     seed: int = 0
 
     def check(self, topology: Topology) -> None:
-        for name in ("latency_price", "lambda_spread", "lambda_skew"):
+        for name in ("latency_price", "lambda_spread", "lambda_skew", "fetch_ms", "fetch_item_ms"):
             _check_range(name, getattr(self, name), 0, PRICE_MAX)
         _check_range("mean_ms_max", self.mean_ms_max, 0)
         _check_range("seed", self.seed, 0, 2**64 - 1)

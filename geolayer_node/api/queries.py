@@ -34,7 +34,8 @@ class Query:
         self._message = message
         self.request = Request(node, message.options, call)
         self._statements = [
-            (cypher.prepare(each.text), read_properties(each.parameters)) for each in message.statements
+            (cypher.prepare(each.text, self.request.budget), read_properties(each.parameters))
+            for each in message.statements
         ]
         self._plan: list[str] = []
         self.writes = any(each.writes and each.mode != "explain" for each, _ in self._statements)

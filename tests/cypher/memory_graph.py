@@ -1,8 +1,8 @@
 """The simplest WritableGraph, for testing the engine without a node.
 
 It is as unhelpful as the protocol allows: it hides the properties that a lookahead omits, leaves out of a
-scan whatever the lookahead rejects, obeys limits and pairs exactly, guesses wrong and returns edges in
-reverse.
+scan whatever the lookahead rejects, obeys limits and pairs exactly, guesses wrong, and returns the last
+vertex's edges first.
 """
 
 from collections import Counter, defaultdict

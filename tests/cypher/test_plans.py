@@ -91,7 +91,12 @@ def test_calls_to_the_graph_do_not_grow_with_the_rows(text):
 def test_a_limit_reads_few_edges(monkeypatch):
     graph, limits = shop(50, 1), []
     expand = graph.expand
-    monkeypatch.setattr(graph, "expand", lambda *call: limits.append(call[1].limit) or expand(*call))
+
+    def noting_the_limit(vertices, hop, *rest):
+        limits.append(hop.limit)
+        return expand(vertices, hop, *rest)
+
+    monkeypatch.setattr(graph, "expand", noting_the_limit)
     assert (
         len(graph.query("MATCH (s:Store) WITH s LIMIT 1 MATCH (s)<--(c) RETURN c SKIP 2 LIMIT $n", {"n": 3}))
         == 3

@@ -61,6 +61,8 @@ def nodes(tmp_path_factory):
 def test_a_traversal_takes_no_round_when_local_and_one_when_in_one_other_dc(nodes, text):
     results = [nodes.connect(shard, bookmark=nodes.bookmark).query(text) for shard in range(3)]
     assert results[0].rows
+    if "LIMIT" not in text:  # which leaves a choice of rows
+        assert len({repr(sorted(map(repr, result.rows))) for result in results}) == 1
     assert [result.stats.wan_rounds for result in results] == [0, 1, 0]
     assert results[1].stats.dcs == ["b", "a"]
 

@@ -276,7 +276,7 @@ def _carries(expression: Expression) -> bool:
     if isinstance(expression, tree.Call):
         return expression.name in _CARRIERS
     if isinstance(expression, tree.Operation):
-        return expression.operator in ("+", "[]", "[..]")
+        return expression.operator in ("+", "||", "[]", "[..]")
     return True
 
 
