@@ -6,9 +6,10 @@ from distributed import Client, LocalCluster
 
 import geolayer
 from geolayer.analysis import ALGORITHMS
+from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_node.analytics import workers
 from tests.analytics.loading import load_networkx, options_for, random_graph
-from tests.support.inprocess import Nodes, eventually, free_addresses
+from tests.support.inprocess import Nodes, eventually
 
 
 @pytest.fixture(scope="module")

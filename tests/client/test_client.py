@@ -12,8 +12,9 @@ import pytest
 from prometheus_client import generate_latest
 
 import geolayer
+from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_node.api.queries import Query
-from tests.support.inprocess import eventually, free_addresses
+from tests.support.inprocess import eventually
 
 USERS = "MATCH (u:User) RETURN u.name AS name, u.id AS id ORDER BY name"
 ENDLESS = "".join(f"UNWIND range(1, 20000) AS {name} " for name in "abc") + "RETURN count(a + b + c)"

@@ -2,13 +2,13 @@
 
 import json
 import ssl
-import time
 from contextlib import closing
 from http.client import HTTPConnection, HTTPSConnection
 
 from click.testing import CliRunner
 
 from geolayer_cli.main import cli
+from tests.support.inprocess import eventually
 
 
 def command(cluster, name, *options):
@@ -22,14 +22,6 @@ def command(cluster, name, *options):
 
 def ask(cluster, name, *options):
     return json.loads(command(cluster, name, *options, "--json"))
-
-
-def eventually(check, seconds=90):
-    deadline_s = time.monotonic() + seconds
-    while not (outcome := check()):
-        assert time.monotonic() < deadline_s, f"still false after {seconds} s"
-        time.sleep(0.2)
-    return outcome
 
 
 def create_documents(cluster, dc, keys):

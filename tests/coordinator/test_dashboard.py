@@ -11,8 +11,9 @@ from geolayer.errors import AccessDenied, InvalidInput
 from geolayer.security import Security
 from geolayer_coordinator.dashboard.server import DashboardServer
 from tests.conftest import skip_or_fail_in_ci
-from tests.coordinator.live import ask, create_documents, eventually, fetch, read_rounds
+from tests.coordinator.live import ask, create_documents, fetch, read_rounds
 from tests.support.cluster import running_cluster
+from tests.support.inprocess import eventually
 
 MARKUP = '<img src=x onerror="document.title=1">'
 

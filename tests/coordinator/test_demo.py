@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from tests.coordinator.live import eventually
 from tests.support.cluster import processes_using
+from tests.support.inprocess import eventually
 
 
 def start_demo(scratch, *options):

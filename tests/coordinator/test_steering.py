@@ -16,8 +16,9 @@ from geolayer_cli.demo.users import Population
 from geolayer_cli.local_cluster import COORDINATOR
 from geolayer_cli.main import cli
 from geolayer_coordinator.api import ConfigureRequest, RebalanceRequest
-from tests.coordinator.live import ask, command, create_documents, eventually, read_rounds
+from tests.coordinator.live import ask, command, create_documents, read_rounds
 from tests.support.cluster import running_cluster, small_topology
+from tests.support.inprocess import eventually
 
 
 @pytest.fixture(scope="module")

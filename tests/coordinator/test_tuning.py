@@ -14,9 +14,10 @@ from geolayer_coordinator.planner.settings import Settings
 from geolayer_coordinator.report import report_on
 from geolayer_coordinator.survey import Survey
 from geolayer_coordinator.tuner import is_fixed, judge
-from tests.coordinator.live import ask, create_documents, eventually, fetch, read_rounds
+from tests.coordinator.live import ask, create_documents, fetch, read_rounds
 from tests.coordinator.made_up import access, part, user
 from tests.support.cluster import running_cluster, small_topology
+from tests.support.inprocess import eventually
 
 USERS = 500
 

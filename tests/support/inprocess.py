@@ -1,45 +1,33 @@
 """Real nodes, with RocksDB and gRPC on loopback, inside the test's own process. No coordinator, no delays."""
 
 import dataclasses
-import os
-import random
-import socket
 import time
 from itertools import combinations
+from string import ascii_lowercase
 
 import geolayer
 from geolayer.budget import Budget
 from geolayer.control import Plan
 from geolayer.placement import ItemSet, Rule
 from geolayer.policy import Policy
-from geolayer.topology import Coordinator, DataCentre, Link, Prices, Topology, load_topology
+from geolayer.topology import DataCentre, Link, load_topology
+from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_cli.target import Target
 from geolayer_node.node import Node
 from geolayer_node.settings import Settings
+from tests.support.cluster import small_topology
 
 EVERYTHING = ItemSet({Rule()})
 
 
-def eventually(condition, timeout_s=60):
-    """Poll until `condition()` is true, and return it."""
-    deadline_s = time.monotonic() + timeout_s
+def eventually(condition, timeout_s=90):
+    """Poll until `condition()` is true, and return it. Pauses grow, so a long wait takes little processor."""
+    started_s = time.monotonic()
     while not (outcome := condition()):
-        assert time.monotonic() < deadline_s, "the condition never held"
-        time.sleep(0.01)
+        waited_s = time.monotonic() - started_s
+        assert waited_s < timeout_s, f"still false after {timeout_s} s"
+        time.sleep(min(0.01 + waited_s / 10, 0.2))
     return outcome
-
-
-def free_addresses(count):
-    """Below the ephemeral range, so that no outgoing connection takes one while its node is stopped."""
-    ports, rng = set(), random.Random(os.urandom(8))
-    while len(ports) < count:
-        port = rng.randrange(10_000, 20_000)
-        try:
-            socket.create_server(("127.0.0.1", port)).close()
-        except OSError:
-            continue
-        ports.add(port)
-    return [f"127.0.0.1:{port}" for port in ports]
 
 
 def topology_of(dcs):
@@ -47,11 +35,9 @@ def topology_of(dcs):
     if isinstance(dcs, str):
         topology = load_topology(dcs)
     else:
-        names = [chr(ord("a") + shard) for shard in range(dcs)]
-        links = [Link((a, b), 10.0 * (ord(b) - ord(a)), 100.0) for a, b in combinations(names, 2)]
-        topology = Topology(
-            Prices(0.016, 0.1, 1.4, 0.043), tuple(map(DataCentre, names)), tuple(links), Coordinator()
-        )
+        names = ascii_lowercase[:dcs]
+        links = tuple(Link((a, b), 10.0 * (ord(b) - ord(a)), 100.0) for a, b in combinations(names, 2))
+        topology = dataclasses.replace(small_topology(names), links=links)
     addresses = iter(free_addresses(2 * len(topology)))
     placed = [DataCentre(dc.name, next(addresses), next(addresses)) for dc in topology.dcs]
     return dataclasses.replace(topology, dcs=tuple(placed))

@@ -4,7 +4,6 @@ import asyncio
 import dataclasses
 import socket
 import threading
-import time
 from contextlib import contextmanager
 
 from msgspec.structs import replace
@@ -15,14 +14,6 @@ from geolayer_wan.links import LinkChange, Links
 from geolayer_wan.relay import Relay
 
 PATIENCE_S = 30
-
-
-def eventually(condition, patience_s=PATIENCE_S):
-    deadline_s = time.monotonic() + patience_s
-    while not (outcome := condition()):
-        assert time.monotonic() < deadline_s, "the condition never held"
-        time.sleep(0.05)
-    return outcome
 
 
 class RelayedNetwork:

@@ -17,8 +17,8 @@ from geolayer.topology import load_topology
 from geolayer_cli.local_cluster import COORDINATOR, EMULATOR, LocalCluster, ports, settings
 from geolayer_cli.local_cluster.processes import Processes
 from tests.support.cluster import processes_using, running_cluster, small_topology
+from tests.support.inprocess import eventually
 from tests.wan.commands import run, run_json
-from tests.wan.harness import eventually
 
 RTT_MS = 60
 

@@ -16,7 +16,8 @@ from geolayer.security import Credentials, Security
 from geolayer.server import Server
 from geolayer_wan.probes import Probe, measure_link, serve_echo
 from tests.support.cluster import small_topology
-from tests.wan.harness import eventually, relayed_network, status
+from tests.support.inprocess import eventually
+from tests.wan.harness import relayed_network, status
 
 
 @pytest.fixture
