@@ -4,7 +4,6 @@ import csv
 import json
 import signal
 import subprocess
-import sys
 
 import pyarrow.parquet as pq
 import pytest
@@ -15,6 +14,7 @@ from geolayer_cli.main import cli
 from tests.analytics.loading import assert_answers, load_networkx, random_graph
 from tests.analytics.oracles import expected_values
 from tests.support.cluster import running_cluster, small_topology
+from tests.support.commands import GEOLAYER
 from tests.support.inprocess import eventually
 
 GRAPH = random_graph()
@@ -75,17 +75,8 @@ def test_a_failed_command_keeps_the_earlier_file(cluster, tmp_path):
 
 
 def test_ctrl_c_leaves_no_file(cluster, tmp_path):
-    arguments = [
-        "--dir",
-        cluster.folder,
-        "--layout",
-        "in-place",
-        "--iterations",
-        "10000",
-        "--out",
-        tmp_path / "x",
-    ]
-    command = [sys.executable, "-m", "geolayer_cli", "analyze", "pagerank", *arguments]
+    endless = ["pagerank", "--layout", "in-place", "--iterations", "10000"]
+    command = [*GEOLAYER, "analyze", *endless, "--dir", cluster.folder, "--out", tmp_path / "x"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             eventually(lambda: list(tmp_path.iterdir()))

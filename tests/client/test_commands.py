@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 
 import pytest
 from prompt_toolkit.application import create_app_session
@@ -13,11 +12,12 @@ from prompt_toolkit.output import DummyOutput
 from geolayer_cli.commands import shell
 from geolayer_cli.main import cli
 from geolayer_cli.target import Target
+from tests.support.commands import GEOLAYER
 
 
 def run(nodes, command, *arguments, stdin=None):
     return subprocess.run(
-        [sys.executable, "-m", "geolayer_cli", command, "--dir", nodes.folder, *arguments],
+        [*GEOLAYER, command, "--dir", nodes.folder, *arguments],
         input=stdin,
         text=True,
         errors="surrogateescape",

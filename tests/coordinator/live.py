@@ -1,27 +1,19 @@
 """Helpers for the tests that run against a cluster."""
 
-import json
 import ssl
 from contextlib import closing
 from http.client import HTTPConnection, HTTPSConnection
 
-from click.testing import CliRunner
-
-from geolayer_cli.main import cli
+from tests.support.commands import run, run_json
 from tests.support.inprocess import eventually
 
 
 def command(cluster, name, *options):
-    """Run a command in this process, and return what it prints. Errors are raised."""
-    result = CliRunner().invoke(
-        cli, [name, "--dir", str(cluster.folder), *map(str, options)], catch_exceptions=False
-    )
-    assert result.exit_code == 0, result.output
-    return result.stdout
+    return run(name, "--dir", cluster.folder, *options)
 
 
 def ask(cluster, name, *options):
-    return json.loads(command(cluster, name, *options, "--json"))
+    return run_json(name, "--dir", cluster.folder, *options)
 
 
 def create_documents(cluster, dc, keys):

@@ -2,17 +2,17 @@ import json
 import os
 import signal
 import subprocess
-import sys
 
 import pytest
 
 from tests.support.cluster import processes_using
+from tests.support.commands import GEOLAYER
 from tests.support.inprocess import eventually
 
 
 def start_demo(scratch, *options):
     return subprocess.Popen(
-        [sys.executable, "-m", "geolayer_cli", "demo", *map(str, options)],
+        [*GEOLAYER, "demo", *map(str, options)],
         env=os.environ | {"TMPDIR": str(scratch)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

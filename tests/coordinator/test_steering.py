@@ -8,7 +8,6 @@ import pytest
 from click.testing import CliRunner
 
 from geolayer.errors import DeadlineExceeded, InvalidInput, Unavailable
-from geolayer.policy import Policy
 from geolayer_cli import steering
 from geolayer_cli.demo import workloads
 from geolayer_cli.demo.driver import drive
@@ -39,6 +38,16 @@ def cluster(running):
     return running
 
 
+@pytest.fixture
+def policy(cluster, tmp_path):
+    """A file that keeps a's documents in a. Afterwards the cluster gets an empty policy again."""
+    path = tmp_path / "policy.toml"
+    path.write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\n')
+    yield path
+    path.write_text("")
+    ask(cluster, "configure", "--policy", path)
+
+
 def rounds_at(cluster, dc, keys, **options):
     with cluster.target.connect(dc, failover=False) as db:
         return [read_rounds(db, key, **options) for key in keys]
@@ -46,6 +55,12 @@ def rounds_at(cluster, dc, keys, **options):
 
 def epochs(cluster, step):
     return [node.get(f"{step}_epoch") for node in ask(cluster, "status")["nodes"]]
+
+
+def restart_coordinator_without_its_folder(cluster):
+    cluster.kill(COORDINATOR)
+    shutil.rmtree(cluster.data_folder(COORDINATOR))
+    cluster.start()
 
 
 def test_a_dry_run_predicts_what_the_rebalance_then_does(cluster):
@@ -129,30 +144,20 @@ def test_a_dc_that_was_down_catches_up_and_is_planned_for(cluster):
     eventually(lambda: rounds_at(cluster, "c", [1, 41]) == [0, 0])
 
 
-def test_a_policy_takes_copies_away_and_explains_the_slos_it_breaks(cluster, tmp_path):
-    policy = tmp_path / "policy.toml"
-    policy.write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\nstored_in = ["a", "b"]\n')
+def test_a_policy_takes_copies_away_and_explains_the_slos_it_breaks(cluster, policy):
+    policy.write_text(policy.read_text() + 'stored_in = ["a", "b"]\n')
     ask(cluster, "rebalance", "--strategy", "full")
-    try:
-        assert "Doc homed in a is stored only in a, b" in command(cluster, "configure", "--policy", policy)
-        assert rounds_at(cluster, "c", [1, 41], slo_ms=10) == [1, 0]
-        assert rounds_at(cluster, "b", [1]) == [0]
-        (unmet,) = ask(cluster, "rebalance")["unmet_slos"]
-        assert (unmet["origin"], unmet["cause"]) == ("c", "residency")
-    finally:
-        policy.write_text("")
-        ask(cluster, "configure", "--policy", policy)
+    assert "Doc homed in a is stored only in a, b" in command(cluster, "configure", "--policy", policy)
+    assert rounds_at(cluster, "c", [1, 41], slo_ms=10) == [1, 0]
+    assert rounds_at(cluster, "b", [1]) == [0]
+    (unmet,) = ask(cluster, "rebalance")["unmet_slos"]
+    assert (unmet["origin"], unmet["cause"]) == ("c", "residency")
 
 
-def test_a_change_of_policy_names_the_dcs_that_it_has_not_reached(cluster, tmp_path):
-    policy = tmp_path / "policy.toml"
-    policy.write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\n')
+def test_a_change_of_policy_names_the_dcs_that_it_has_not_reached(cluster, policy):
     cluster.kill("c")
-    try:
-        result = CliRunner().invoke(cli, ["configure", "--dir", str(cluster.folder), "--policy", str(policy)])
-        assert "still under the old policy, with its copies: c." in result.stderr
-    finally:
-        steering.configure(cluster.target, ConfigureRequest(policy=Policy()))
+    result = CliRunner().invoke(cli, ["configure", "--dir", str(cluster.folder), "--policy", str(policy)])
+    assert "still under the old policy, with its copies: c." in result.stderr
 
 
 def test_changed_links_and_settings_reach_the_planner(cluster, tmp_path):
@@ -213,9 +218,7 @@ def test_an_exported_trace_plans_as_the_cluster_does(cluster, tmp_path):
 
 def test_a_coordinator_that_lost_its_folder_leaves_the_plan_alone_until_asked(cluster):
     epoch = ask(cluster, "rebalance", "--strategy", "full")["epoch"]
-    cluster.kill(COORDINATOR)
-    shutil.rmtree(cluster.data_folder(COORDINATOR))
-    cluster.start()
+    restart_coordinator_without_its_folder(cluster)
     ask(cluster, "configure", "--tune-every", 0.1)
     eventually(lambda: f"nodes are at epoch {epoch}" in ask(cluster, "status")["tuner"])
     assert rounds_at(cluster, "c", [1]) == [0]
@@ -223,20 +226,12 @@ def test_a_coordinator_that_lost_its_folder_leaves_the_plan_alone_until_asked(cl
     assert rounds_at(cluster, "c", [1]) == [1]
 
 
-def test_a_coordinator_that_lost_its_folder_does_not_lift_the_policy(cluster, tmp_path):
-    (policy := tmp_path / "policy.toml").write_text('[[residency]]\nlabel = "Doc"\nhomed_in = ["a"]\n')
+def test_a_coordinator_that_lost_its_folder_does_not_lift_the_policy(cluster, policy):
     ask(cluster, "configure", "--policy", policy)
-    try:
-        cluster.kill(COORDINATOR)
-        shutil.rmtree(cluster.data_folder(COORDINATOR))
-        cluster.start()
-        ask(cluster, "rebalance", "--strategy", "full")
-        assert [node["policy"]["residency"][0]["label"] for node in ask(cluster, "status")["nodes"]] == [
-            "Doc"
-        ] * 3
-    finally:
-        policy.write_text("")
-        ask(cluster, "configure", "--policy", policy)
+    restart_coordinator_without_its_folder(cluster)
+    ask(cluster, "rebalance", "--strategy", "full")
+    nodes = ask(cluster, "status")["nodes"]
+    assert [node["policy"]["residency"][0]["label"] for node in nodes] == ["Doc"] * 3
 
 
 def test_a_load_does_not_put_the_plan_of_an_old_catalog_back(cluster, tmp_path):

@@ -10,7 +10,7 @@ from geolayer_cli.containers.layout import TOPOLOGY_VARIABLE, USER_ID
 from geolayer_cli.local_cluster.settings import same_network
 from tests.docker.base_image import ROOT
 from tests.support.cluster import small_topology
-from tests.wan.commands import run
+from tests.support.commands import run
 
 TOPOLOGIES = {name: load_topology(name) for name in built_in_names()} | {
     "one DC": small_topology("a"),

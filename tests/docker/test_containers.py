@@ -21,8 +21,8 @@ from geolayer_cli.local_cluster.ports import why_taken
 from geolayer_cli.target import Target
 from tests.conftest import skip_or_fail_in_ci
 from tests.docker.base_image import ROOT, build_stand_in, has_image, stand_in_name
+from tests.support.commands import run
 from tests.support.inprocess import eventually
-from tests.wan.commands import run
 
 pytestmark = pytest.mark.timeout(900)
 

@@ -15,6 +15,7 @@ from geolayer.rpc import Empty
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.local_cluster import LocalCluster
 from tests.support.cluster import running_cluster
+from tests.support.commands import GEOLAYER
 from tests.support.inprocess import Nodes, eventually
 
 
@@ -130,7 +131,7 @@ def test_a_nearly_full_disk_refuses_writes_and_serves_reads(tmp_path):
 
 def test_the_commands_back_up_restore_and_verify(cluster, tmp_path):
     def geolayer_json(*arguments):
-        command = [sys.executable, "-m", "geolayer_cli", *map(str, arguments), "--json"]
+        command = [*GEOLAYER, *map(str, arguments), "--json"]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
     vertex = new_vertex(cluster, "c")

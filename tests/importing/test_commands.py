@@ -8,18 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-from click.testing import CliRunner
-
-from geolayer_cli.commands.load import load
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.local_cluster import LocalCluster
 from tests.importing.reading import write
 from tests.importing.stored import counts, homes, scalar
 from tests.support.cluster import running_cluster, small_topology
+from tests.support.commands import GEOLAYER, run
 from tests.support.inprocess import eventually
 
 ROOT = Path(__file__).resolve().parents[2]
-GEOLAYER = [sys.executable, "-m", "geolayer_cli"]
 # Loads, and waits to be killed once the nodes have ingested everything.
 STALLED_LOADER = """
 import sys, time
@@ -86,11 +83,9 @@ def test_the_options_reach_the_reader(nodes, tmp_path):
         "--encoding cp1251 --delimiter ^ --list-delimiter / --decimal comma --date-order mdy --null n/a "
         "--type zip=string --type tags=string[] --type sum=float --skip-bad-rows --home-by land --home Ро=c"
     )
-    result = CliRunner().invoke(
-        load, ["--dir", str(tmp_path), str(path), *options.split()], catch_exceptions=False
-    )
-    assert "Loaded 2 vertices" in result.stdout
-    assert "Skipped: bad cell 1" in result.stdout
+    printed = run("load", "--dir", tmp_path, path, *options.split())
+    assert "Loaded 2 vertices" in printed
+    assert "Skipped: bad cell 1" in printed
     query = "MATCH (p:P {id: 1}) RETURN [p.sum, p.day.month, p.zip, p.tags]"
     assert scalar(nodes.connect(), query) == [1.234, 1, "123", ["a", "b"]]
     assert homes(nodes, "P")[1] == "c"

@@ -10,11 +10,8 @@ import geolayer
 from geolayer import Delete, DeleteEdge, Key, Put, PutEdge
 from geolayer_node.graph import Hop
 from geolayer_node.storage import changes
+from tests.node.accounts import account
 from tests.support.inprocess import EVERYTHING
-
-
-def account(number):
-    return Key("Account", "id", number)
 
 
 def degrees(nodes, vertices, direction):

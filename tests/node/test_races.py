@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import geolayer
-from geolayer import Key, Put, PutEdge
+from geolayer import Put, PutEdge
 from geolayer.control import Plan
 from geolayer.placement import ItemSet
 from geolayer_cli.commands.verify import verify_cluster
@@ -15,11 +15,8 @@ from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.transactions.commits import Commits
 from geolayer_node.transactions.messages import Proposal
+from tests.node.accounts import account
 from tests.support.inprocess import EVERYTHING, eventually
-
-
-def account(number):
-    return Key("Account", "id", number)
 
 
 @pytest.fixture

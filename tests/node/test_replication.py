@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import geolayer
-from geolayer import Key, Put, PutEdge
+from geolayer import Put, PutEdge
 from geolayer.items import shard_of, vertex_id
 from geolayer.placement import ItemSet
 from geolayer.policy import HomeRule, Policy, Residency
@@ -17,13 +17,10 @@ from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.lists import encode_list
 from geolayer_node.storage.records import LATEST_TS
+from tests.node.accounts import account
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
 
 BALANCE = "MATCH (a:Account {id: $id}) RETURN a.balance"
-
-
-def account(number):
-    return Key("Account", "id", number)
 
 
 def keys_of(node, vertex):

@@ -6,11 +6,12 @@ import grpc
 import pytest
 
 import geolayer
-from geolayer import Key, Put, server
+from geolayer import Put, server
 from geolayer.proto import graph_pb2 as pb
 from geolayer_node.api import request
 from geolayer_node.replication.streams import Streams
 from geolayer_node.transactions.runner import Runner
+from tests.node.accounts import account
 from tests.support.inprocess import Nodes, eventually
 
 COUNT = "MATCH (a:Account) RETURN count(a)"
@@ -36,7 +37,7 @@ def test_what_refused_a_write_is_seen_by_the_next_read(lagging):
 
 def test_what_failed_a_condition_is_seen_by_the_next_read(lagging):
     with pytest.raises(geolayer.ConditionFailed):
-        lagging.write([Put(Key("Account", "id", 1), if_exists=False)])
+        lagging.write([Put(account(1), if_exists=False)])
     assert lagging.query(COUNT).rows == [[1]]
 
 

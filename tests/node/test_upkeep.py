@@ -1,18 +1,15 @@
 """Backup, restore and verify."""
 
 import dataclasses
-import json
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import geolayer
-from geolayer import Key, Put, PutEdge
+from geolayer import Put, PutEdge
 from geolayer.items import claims_facet, root_of, shard_of
 from geolayer.policy import HomeRule, Policy, Residency, load_policy
 from geolayer_cli.backups import take_backup
-from geolayer_cli.commands.backup import restore
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_node.graph import Record
@@ -21,12 +18,13 @@ from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.storage.records import pack_record
 from geolayer_node.storage.store import apply_change
 from tests.faults.bank import Bank
+from tests.node.accounts import account
+from tests.support.commands import run, run_json
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
 
 
 def restore_dc(backup, dc, folder):
-    arguments = [str(backup), "--dc", dc, "--data", str(folder / dc), "--json"]
-    return json.loads(CliRunner().invoke(restore, arguments, catch_exceptions=False).stdout)
+    return run_json("restore", backup, "--dc", dc, "--data", folder / dc)
 
 
 def test_a_backup_taken_under_load_is_one_instant_of_every_dc(tmp_path):
@@ -62,8 +60,7 @@ def test_a_restored_cluster_follows_its_policy_from_the_first_write(tmp_path):
         take_backup(old.target, tmp_path / "backup")
     cluster = LocalCluster(tmp_path / "new")
     try:
-        arguments = [str(tmp_path / "backup"), "--dir", str(cluster.folder), "--no-wan"]
-        CliRunner().invoke(restore, arguments, catch_exceptions=False)
+        run("restore", tmp_path / "backup", "--dir", cluster.folder, "--no-wan")
         with cluster.target.connect("a") as db:
             assert shard_of(db.put(None, {}, labels=["Citizen"])) == 1
     finally:
@@ -90,10 +87,8 @@ def test_a_backup_that_lacks_a_dc_leaves_nothing(nodes, tmp_path):
 
 
 def test_verify_names_each_kind_of_damage(nodes):
-    first = nodes.connect(0).put(Key("Account", "id", 1), {})
-    written = nodes.connect(1).write(
-        [Put(Key("Account", "id", 2)), PutEdge(first, "PAYS", Key("Account", "id", 2))]
-    )
+    first = nodes.connect(0).put(account(1), {})
+    written = nodes.connect(1).write([Put(account(2)), PutEdge(first, "PAYS", account(2))])
     (second,), (edge,) = written.vertex_ids, written.edge_ids
     nodes.place([EVERYTHING] * 3)
     clean = verify_cluster(nodes.target, 60)

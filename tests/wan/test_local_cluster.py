@@ -17,8 +17,8 @@ from geolayer.topology import load_topology
 from geolayer_cli.local_cluster import COORDINATOR, EMULATOR, LocalCluster, ports, settings
 from geolayer_cli.local_cluster.processes import Processes
 from tests.support.cluster import processes_using, running_cluster, small_topology
+from tests.support.commands import GEOLAYER, run, run_json
 from tests.support.inprocess import eventually
-from tests.wan.commands import run, run_json
 
 RTT_MS = 60
 
@@ -124,17 +124,7 @@ def test_check_fails_when_a_dc_is_down_and_another_node_takes_changes(cluster):
 
 def test_up_outlives_its_command_and_down_ends_it(one_dc):
     topology, folder = one_dc
-    command = [
-        sys.executable,
-        "-m",
-        "geolayer_cli",
-        "up",
-        "--dir",
-        folder,
-        "--topology",
-        topology,
-        "--no-wan",
-    ]
+    command = [*GEOLAYER, "up", "--dir", folder, "--topology", topology, "--no-wan"]
     subprocess.run(command, check=True, capture_output=True)
     assert len(processes_using(folder)) == 2
     with pytest.raises(geolayer.Error, match="not emulated"):

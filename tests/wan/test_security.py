@@ -23,7 +23,7 @@ from geolayer_coordinator.api import EXPORT_TRACE, OVERVIEW
 from geolayer_wan.links import CHANGE_LINKS, READ_LINKS, LinkChange
 from geolayer_wan.probes import PING
 from tests.support.cluster import running_cluster, small_topology
-from tests.wan.commands import run
+from tests.support.commands import run
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "deploy" / "topology.toml"
 TIMEOUT_S = 30

@@ -1,10 +1,13 @@
-"""Runs the `geolayer` command in this process, which spares each call an interpreter's start."""
+"""Runs the `geolayer` command, by preference in this process, which spares an interpreter's start."""
 
 import json
+import sys
 
 from click.testing import CliRunner
 
 from geolayer_cli.main import cli
+
+GEOLAYER = (sys.executable, "-m", "geolayer_cli")  # for tests that need a process of its own
 
 
 def run(*arguments):
