@@ -42,6 +42,7 @@ def test_a_stream_that_fails_halfway_raises_and_does_not_just_end(nodes):
     rows = nodes.connect().stream(
         "UNWIND range(1, 20000) AS a UNWIND range(1, 20000) AS b RETURN a", timeout=2
     )
+    assert next(rows) == [1]
     with pytest.raises(geolayer.DeadlineExceeded):
         for _ in rows:
             pass

@@ -167,25 +167,21 @@ def test_an_index_made_during_the_load_is_not_left_incomplete(nodes, network, mo
 
 def test_of_two_racing_loads_one_wins_and_readers_never_see_a_part(nodes, network):
     seen, done = set(), threading.Event()
+    count_both = "MATCH (v) OPTIONAL MATCH (v)-[e]->() RETURN count(DISTINCT v), count(e)"
 
     def watch():
         db = nodes.connect(1)
         while not done.wait(0.01):
-            seen.add(
-                tuple(
-                    db.query("MATCH (v) OPTIONAL MATCH (v)-[e]->() RETURN count(DISTINCT v), count(e)").rows[
-                        0
-                    ]
-                )
-            )
+            seen.add(tuple(db.query(count_both).rows[0]))
 
     with ThreadPoolExecutor(3) as pool:
         watcher = pool.submit(watch)
-        failures = [
-            load.exception() for load in [pool.submit(load_files, nodes.target, network) for _ in "ab"]
-        ]
-        eventually(lambda: AFTER in seen or watcher.done())
-        done.set()
+        try:
+            loads = [pool.submit(load_files, nodes.target, network) for _ in range(2)]
+            failures = [load.exception() for load in loads if load.exception()]
+            eventually(lambda: AFTER in seen or watcher.done())
+        finally:
+            done.set()
         watcher.result()
-    assert sorted(isinstance(failure, Error) for failure in failures) == [False, True]
+    assert len(failures) == 1 and isinstance(failures[0], Error), failures
     assert seen - {BEFORE} == {AFTER}

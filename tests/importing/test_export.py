@@ -11,7 +11,7 @@ from geolayer.values import Duration
 from geolayer_cli.exporting.export import export_graph
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.importing.load import load_files
-from tests.importing.stored import contents
+from tests.importing.stored import contents, counts
 from tests.support.inprocess import Nodes
 
 MOMENT = dt.datetime(2024, 10, 27, 2, 30, 0, 7)
@@ -79,3 +79,4 @@ def test_an_export_is_one_cut_of_a_changing_graph(nodes, tmp_path):
     db = nodes.connect()
     report = export_graph(nodes.target, tmp_path / "out", lambda *_: db.query("MATCH (a) DETACH DELETE a"))
     assert (report.vertices, report.edges) == (30, 200)
+    assert counts(db) == (0, 0)

@@ -1,6 +1,7 @@
 """Each race is forced: the rival commits between a transaction's reads and its commit."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -162,11 +163,8 @@ def test_concurrent_increments_from_every_dc_all_count(nodes, clients):
         for _ in range(10):
             db.query("MATCH (a:Account {id: 0}) SET a.n = coalesce(a.n, 0) + 1", timeout=120)
 
-    threads = [threading.Thread(target=add, args=(shard % 3,)) for shard in range(6)]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(add, [0, 1, 2] * 2))
     assert strong(clients[1], "MATCH (a:Account {id: 0}) RETURN a.n") == [[60]]
 
 
@@ -174,22 +172,27 @@ def test_concurrent_increments_from_every_dc_all_count(nodes, clients):
     "text", ["MATCH (a:Account {id: 0}) SET a.n = a.n + 1", "CREATE INDEX FOR (a:Account) ON (a.n)"]
 )
 def test_a_busy_local_writer_does_not_starve_a_distant_one(nodes, clients, monkeypatch, text):
-    (a, b), done, run = clients, threading.Event(), nodes[1].commits.run
-    monkeypatch.setattr(
-        nodes[1].commits, "run", lambda *given, **named: done.wait(0.3) or run(*given, **named)
-    )
+    a, b = clients
+    done, run = threading.Event(), nodes[1].commits.run
+
+    def run_from_afar(*arguments, **options):
+        done.wait(0.3)  # time for many local writes between its reads and its commit
+        return run(*arguments, **options)
+
+    monkeypatch.setattr(nodes[1].commits, "run", run_from_afar)
 
     def keep_writing():
         while not done.wait(0.005):
             a.query("MATCH (a:Account {id: 0}) SET a.n = coalesce(a.n, 0) + 1", timeout=120)
 
-    writer = threading.Thread(target=keep_writing)
-    writer.start()
-    try:
-        assert b.query(text, timeout=60).stats.wan_rounds < 30
-    finally:
-        done.set()
-        writer.join()
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(keep_writing)
+        try:
+            eventually(lambda: writer.done() or "n" in a.get(account(0)).properties)
+            assert b.query(text, timeout=60).stats.wan_rounds < 30
+        finally:
+            done.set()
+        writer.result()
 
 
 def test_a_lost_gateways_transaction_blocks_neither_new_labels_nor_session_scans(nodes):

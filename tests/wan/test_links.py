@@ -2,7 +2,7 @@
 
 import math
 import socket
-import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import chain
 
 import pytest
@@ -16,6 +16,7 @@ from geolayer_wan.links import LinkChange, Links, LinkState, Shaped
 from geolayer_wan.probes import Measurement
 from geolayer_wan.wire import Wire
 from tests.support.cluster import small_topology
+from tests.support.inprocess import eventually
 
 LINK = LinkState(("a", "b"), rtt_ms=100, mbps=8)  # a byte a microsecond
 TOPOLOGY = small_topology()
@@ -72,14 +73,14 @@ def test_a_change_returns_once_shapers_have_it_and_names_one_that_lags(monkeypat
     monkeypatch.setattr(emulator, "_SHAPER_GONE_S", 600)
     table = LinkTable(TOPOLOGY, lambda _: None)
     table.follow(Shaped("a", None))
-    change = threading.Thread(target=table.change, args=[LinkChange(cut=True)])
-    change.start()
-    change.join(0.2)
-    while not (links := table.follow(Shaped("a", None))).states[0].cut:
-        pass
-    assert change.is_alive()
-    table.follow(Shaped("a", links))
-    change.join()
+    with ThreadPoolExecutor(1) as pool:
+        change = pool.submit(table.change, LinkChange(cut=True))
+        eventually(lambda: table.links.states[0].cut)
+        links = table.follow(Shaped("a", None))
+        assert links.states[0].cut
+        assert not wait([change], timeout=0.2).done
+        table.follow(Shaped("a", links))
+        change.result()
     monkeypatch.setattr(emulator, "_APPLY_S_MAX", 0)
     with pytest.raises(Unavailable, match="not yet in force at a"):
         table.change(LinkChange(cut=False))
