@@ -23,22 +23,26 @@ class Stretch:
     lists: list[tuple[int, str, EntryList]]
 
 
-def walk_home(view: LocalView, shard: int, budget: Budget) -> Iterator[Stretch]:
-    """The root, then its members. Going by the member list leaves out loads that are not yet published."""
+def walk_home(view: LocalView, shard: int, budget: Budget, facet_prefix: str = "") -> Iterator[Stretch]:
+    """The root, then its members. Going by the member list leaves out loads that are not yet published.
+
+    Only the lists whose facets start with `facet_prefix` are read.
+    """
     root = root_of(shard)
-    yield _stretch(view, [root])
+    yield _stretch(view, [root], facet_prefix)
     members = integers(view.lists([root], MEMBERS)[root].keys)
     for start in range(0, len(members), _VERTICES_AT_ONCE):
         budget.check()
-        yield _stretch(view, members[start : start + _VERTICES_AT_ONCE].tolist())
+        yield _stretch(view, members[start : start + _VERTICES_AT_ONCE].tolist(), facet_prefix)
 
 
-def _stretch(view: LocalView, vertices: list[int]) -> Stretch:
+def _stretch(view: LocalView, vertices: list[int], facet_prefix: str) -> Stretch:
     records = {vertex: version.record for vertex, version in view.records(vertices).items()}
     owners_by_facet = defaultdict(list)
     for vertex, record in records.items():
         for facet in record.facets if record else ():
-            owners_by_facet[facet].append(vertex)
+            if facet.startswith(facet_prefix):
+                owners_by_facet[facet].append(vertex)
     lists = [
         (vertex, facet, entries)
         for facet, owners in owners_by_facet.items()
