@@ -19,6 +19,7 @@ ITERATIONS_MAX: Final = 10_000
 UNREACHED_DEPTH: Final = 2**63 - 1  # as Graphalytics writes it
 _NEEDS_SOURCE: Final = ("sssp", "bfs")
 _READABLE_NAME: Final = re.compile(r'[^"\\\x00-\x1f]+')  # the scan's decoders take no other field names
+_STORABLE_NAME: Final = re.compile(r"[^\x00-\x1f\ud800-\udfff]+")
 
 Cell: TypeAlias = int | float | str | None
 
@@ -70,12 +71,7 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise InvalidInput(f"iterations must be from 1 to {ITERATIONS_MAX}, not {self.iterations}.")
         if not 0 <= self.damping <= 1:
             raise InvalidInput(f"damping must be from 0 to 1, not {self.damping}.")
-        for role, name in (("key", self.key), ("weight", self.weight)):
-            if not _READABLE_NAME.fullmatch(name):
-                raise InvalidInput(
-                    f"the {role} cannot be {name!r}. Name a property, with no double quote, backslash or "
-                    "control character."
-                )
+        self._check_names()
         if isinstance(self.source, int) and not -(2**63) <= self.source < 2**63:
             raise InvalidInput(f"the source {self.source} is beyond the 64 bits that a key can have.")
         if self.key in self.written_properties:
@@ -88,6 +84,23 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             "iterations": self.iterations is not None and self.algorithm not in DEFAULT_ITERATIONS,
         }
         return [name for name, is_unused in unused.items() if is_unused]
+
+    def _check_names(self) -> None:
+        for role, name in (("key", self.key), ("weight", self.weight)):
+            if not _READABLE_NAME.fullmatch(name):
+                raise InvalidInput(
+                    f"the {role} cannot be {name!r}. Name a property, with no double quote, backslash or "
+                    "control character."
+                )
+        for role, names, selected in (
+            ("a label", self.labels, "vertices"),
+            ("an edge type", self.edge_types, "edges"),
+        ):
+            if faulty := [name for name in names if not _STORABLE_NAME.fullmatch(name)]:
+                raise InvalidInput(
+                    f"{faulty[0]!r} cannot be {role}: a name is printable text, and is never empty. "
+                    f"Correct it, or give none to select all {selected}."
+                )
 
 
 class Progress(msgspec.Struct, frozen=True, tag=True):

@@ -49,9 +49,11 @@ def analyze(target: Target, out: Path | None, at: str | None, as_json: bool, **o
     job = job_of(**options)
     if not job.explain and bool(out) == bool(job.write):
         raise click.UsageError("say where the result goes, with either --out FILE or --write PROPERTY.")
+    if out == Path(""):
+        raise click.UsageError("--out names no file. Give it one, such as result.csv.")
     for option in job.ignored_options():
         messages.print(f"note: {job.algorithm} does not use --{option}.")
-    with target.node(at or target.topology.names[0]) as node:
+    with target.node(target.topology.names[0] if at is None else at) as node:
         if out is None or job.explain:
             analysis = _run(node, job)
         else:

@@ -74,6 +74,22 @@ def test_a_failed_command_keeps_the_earlier_file(cluster, tmp_path):
     assert (list(tmp_path.iterdir()), out.read_text()) == ([out], "earlier")
 
 
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("--label", "'' cannot be a label"),
+        ("--edge-type", "'' cannot be an edge type"),
+        ("--at", "no DC named ''"),
+        ("--out", "--out names no file"),
+    ],
+)
+def test_an_empty_option_as_from_an_unset_variable_is_refused(cluster, tmp_path, option, words):
+    outcome = analyze(cluster, "wcc", "--out", tmp_path / "components.csv", option, "")
+
+    assert words in f"{outcome.exception} {outcome.stderr}"
+    assert not list(tmp_path.iterdir())
+
+
 def test_ctrl_c_leaves_no_file(cluster, tmp_path):
     endless = ["pagerank", "--layout", "in-place", "--iterations", "10000"]
     command = [*GEOLAYER, "analyze", *endless, "--dir", cluster.folder, "--out", tmp_path / "x"]
