@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
@@ -12,6 +14,8 @@ from geolayer.errors import InvalidInput
 from geolayer.textfile import read_text
 from geolayer.topology import Topology
 from geolayer.values import Properties
+
+T = TypeVar("T")
 
 
 class Residency(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,6 +37,13 @@ class HomeRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     property: str = ""
     dc_by_value: dict[str, str] = {}
 
+    def dc_for(self, properties: Properties) -> str:
+        value = _look_up(self.property, properties)
+        if value is None:
+            return self.dc
+        dc = _look_up(str(value).lower() if isinstance(value, bool) else str(value), self.dc_by_value)
+        return self.dc if dc is None else dc
+
 
 class Policy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     residency: tuple[Residency, ...] = ()
@@ -42,18 +53,14 @@ class Policy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """A bit for each DC that may store a vertex with this home and these labels."""
         mask = (1 << len(topology)) - 1
         for rule in self.residency:
-            if topology.names[home] in rule.homed_in and (rule.label == "*" or rule.label in labels):
+            if topology.names[home] in rule.homed_in and (rule.label == "*" or _is_among(rule.label, labels)):
                 mask &= sum({1 << topology.index(dc) for dc in rule.stored_in or rule.homed_in})
         return mask
 
     def home_for(self, labels: Collection[str], properties: Properties) -> str:
         """The DC that the first matching rule names, or "" to home the vertex where it is created."""
         for rule in self.home:
-            value = properties.get(rule.property)
-            text = None if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-            if rule.label in labels and (
-                dc := rule.dc if text is None else rule.dc_by_value.get(text, rule.dc)
-            ):
+            if _is_among(rule.label, labels) and (dc := rule.dc_for(properties)):
                 return dc
         return ""
 
@@ -76,6 +83,41 @@ def load_policy(path: Path, topology: Topology) -> Policy:
     try:
         policy = msgspec.convert(tomllib.loads(text), Policy)
         policy.check(topology)
+        _check_rules_can_apply(policy)
     except (ValueError, msgspec.ValidationError, InvalidInput) as error:
-        raise InvalidInput(f"{path}: {error}") from None
+        raise InvalidInput(
+            f"{path}: {str(error).removesuffix('.')}. docs/operations.md describes policy files."
+        ) from None
     return policy
+
+
+def _check_rules_can_apply(policy: Policy) -> None:
+    """Not part of `Policy.check`, so that a backup whose policy has such a rule can still be restored."""
+    for label in [rule.label for rule in policy.residency] + [rule.label for rule in policy.home]:
+        if not label or min(label) < " ":
+            raise ValueError(f"no vertex can have the label {label!r}. Name one, with no control character")
+    for residency in policy.residency:
+        if not residency.homed_in:
+            raise ValueError(f"the residency rule for {residency.label} covers no DC. List some in homed_in")
+    for rule in policy.home:
+        if rule.label == "*":
+            raise ValueError('only residency rules take the label "*". Write a home rule for each label')
+        if rule.dc_by_value and not rule.property:
+            raise ValueError(f"the home rule for {rule.label} has dc_by_value but no property. Name one")
+        if not (rule.dc or rule.dc_by_value):
+            raise ValueError(f"the home rule for {rule.label} names no DC. Give it dc or dc_by_value")
+
+
+def _is_among(label: str, labels: Collection[str]) -> bool:
+    return any(spelling in labels for spelling in _spellings(label))
+
+
+def _look_up(key: str, table: Mapping[str, T]) -> T | None:
+    return next((table[spelling] for spelling in _spellings(key) if spelling in table), None)
+
+
+def _spellings(text: str) -> tuple[str, ...]:
+    """An accent may be part of its letter or follow it. Both look the same, and the store keeps either."""
+    if text.isascii():
+        return (text,)
+    return text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)

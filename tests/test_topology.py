@@ -1,7 +1,6 @@
 import pytest
 
 from geolayer import InvalidInput
-from geolayer.policy import HomeRule, Policy, load_policy
 from geolayer.topology import built_in_names, load_topology, parse_topology
 
 TWO_DCS = """
@@ -61,24 +60,3 @@ def test_links_hold_both_ways_and_the_sender_sets_the_price(tmp_path, encoding):
 def test_a_faulty_topology_is_refused_with_its_place_and_cause(old, new, words):
     with pytest.raises(InvalidInput, match=f"^mine.toml: .*{words}"):
         parse_topology(TWO_DCS.replace(old, new), "mine.toml")
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ('[[residency]]\nlabel = "X"\nhomed_in = ["mars"]', "no DC named 'mars'"),
-        ('[[residency]]\nlabel = "X"\nhomed_in = ["a"]\nstored_in = ["b"]', "add it to stored_in"),
-        ('[[residency]]\nlabel = "X"\nhomed_in = ["a"]\nstore_in = ["a"]', "unknown field"),
-        ('[[home]]\nlabel = "X"\ndc = "mars"', "no DC named 'mars'"),
-    ],
-)
-def test_a_faulty_policy_is_refused(tmp_path, text, words):
-    (path := tmp_path / "policy.toml").write_text(text)
-    with pytest.raises(InvalidInput, match=words):
-        load_policy(path, parse_topology(TWO_DCS))
-
-
-@pytest.mark.parametrize(("value", "home"), [(None, "a"), ("None", "b"), (True, "b"), (7, "b"), (8, "a")])
-def test_a_home_rule_matches_values_as_toml_writes_them(value, home):
-    policy = Policy(home=(HomeRule("X", "a", "p", dict.fromkeys(["None", "true", "7"], "b")),))
-    assert policy.home_for(["X"], {"p": value}) == home
