@@ -64,12 +64,9 @@ def expected_values(algorithm, graph, source=None, iterations=None):
                 graph, source
             )
         case "wcc":
-            values = {
-                v: lowest
-                for part in nx.weakly_connected_components(graph)
-                for lowest in [min(part)]
-                for v in part
-            }
+            values = {}
+            for part in nx.weakly_connected_components(graph):
+                values |= dict.fromkeys(part, min(part))
         case "kcore":
             simple = nx.Graph(graph)
             simple.remove_edges_from(list(nx.selfloop_edges(simple)))

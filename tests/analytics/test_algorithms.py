@@ -86,19 +86,16 @@ def test_any_split_of_a_multigraph_gives_the_plain_answer(algorithm):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "supersteps", "last_value"), [("bfs", 2, 599), ("wcc", 2, 0), ("kcore", 2, 1)]
+    ("algorithm", "expected"), [("bfs", range(600)), ("wcc", [0] * 600), ("kcore", [1] * 600)]
 )
-def test_supersteps_follow_the_changes_of_site_and_not_the_diameter(
-    algorithm, supersteps, last_value, monkeypatch
-):
+def test_supersteps_follow_the_changes_of_site_and_not_the_diameter(algorithm, expected, monkeypatch):
     monkeypatch.setattr(kernels, "_CORE_ROUNDS_MAX", 100)
     chain = edge_list(list(pairwise(range(600))))
     site_of = np.repeat([0, 1], 300)
 
-    values, taken = run_on_threads(algorithm, chain, site_of.astype(np.int8))
+    values, supersteps = run_on_threads(algorithm, chain, site_of.astype(np.int8))
 
-    assert (taken, values[-1, 0]) == (supersteps, last_value)
-    assert algorithm == "bfs" or (values == last_value).all()
+    assert (supersteps, values[:, 0].tolist()) == (2, list(expected))
 
 
 def test_hits_does_not_overflow_over_many_iterations():

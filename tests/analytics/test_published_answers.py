@@ -39,9 +39,8 @@ def test_hits_and_core_numbers_of_wiki_vote(nodes, shared):
 
     for layout in LAYOUTS:
         hits = db.analyze("hits", layout=layout, labels=["Voter"])
-        assert {key: hub for key, hub, _ in hits.rows} == pytest.approx(hubs, abs=1e-9), layout
-        assert {key: authority for key, _, authority in hits.rows} == pytest.approx(authorities, abs=1e-9), (
-            layout
-        )
+        for column, expected in ("hub", hubs), ("authority", authorities):
+            scores = dict(zip(hits.values["id"], hits.values[column], strict=True))
+            assert scores == pytest.approx(expected, abs=1e-9), layout
         assert dict(db.analyze("kcore", layout=layout, labels=["Voter"]).rows) == cores, layout
         assert (hits.summary.vertices, hits.summary.edges) == (7_115, 103_689)

@@ -152,7 +152,7 @@ def test_a_read_token_can_look_but_not_steer(cluster, read_token, tmp_path):
             ask(cluster, name, *options, "--token", read_token)
 
 
-def test_metrics(cluster, read_token):
+def test_metrics_give_the_epochs_the_log_and_the_prediction(cluster, read_token):
     _, text = fetch(cluster, "/metrics", Authorization=f"Bearer {read_token}")
     samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
     value = {(sample.name, *sample.labels.values()): sample.value for sample in samples}

@@ -27,7 +27,7 @@ def assert_left_nothing(scratch):
     assert not list(scratch.iterdir())
 
 
-def test_the_main_job_cuts_latency_for_less_than_full_costs(tmp_path):
+def test_the_demo_cuts_latency_for_less_than_copies_everywhere_cost(tmp_path):
     demo = start_demo(tmp_path, "--seconds", 6, "--json")
     output, progress = demo.communicate()
     assert demo.returncode == 0, progress

@@ -25,6 +25,20 @@ def node(staged=1, copied=1, active=1, retired=1, awaits=(), lag_ms=0):
     )
 
 
+def after(action, state, epoch, homes, down):
+    """A node's state once it has taken a step. It cannot copy from the homes that are down."""
+    match action:
+        case "stage":
+            return replace(state, staged_epoch=epoch, awaited_homes=sorted(homes))
+        case "copy":
+            left = sorted(down.intersection(state.awaited_homes))
+            return replace(state, awaited_homes=left, copied_epoch=state.copied_epoch if left else epoch)
+        case "activate":
+            return replace(state, active_epoch=epoch)
+        case "retire":
+            return replace(state, retired_epoch=epoch)
+
+
 @pytest.mark.parametrize(
     ("a", "b", "policy_epoch", "expected"),
     [
@@ -64,13 +78,4 @@ def test_any_run_of_crashes_and_lost_calls_ends_with_the_plan_in_force():
             for dc in step.dcs if step else ():
                 if not stormy or chance.random() < 0.7:
                     nodes[dc] = after(step.action, nodes[dc], epoch, set(nodes) - {dc}, down)
-        assert set(map(repr, nodes.values())) == {repr(node(epoch, epoch, epoch, epoch))}
-
-
-def after(action, state, epoch, homes, down):
-    if action == "stage":
-        return replace(state, staged_epoch=epoch, awaited_homes=sorted(homes))
-    if action == "copy":
-        left = sorted(down.intersection(state.awaited_homes))
-        return replace(state, awaited_homes=left, copied_epoch=state.copied_epoch if left else epoch)
-    return replace(state, **{{"activate": "active_epoch", "retire": "retired_epoch"}[action]: epoch})
+        assert nodes == dict.fromkeys("abc", node(epoch, epoch, epoch, epoch)), f"seed {seed}"

@@ -35,20 +35,19 @@ class History:
 
 class Bank:
     def __init__(self, target, seed, timeout_s=3.0, think_s=0.02):
-        self._think_s = think_s
-        self.target, self._seed, self._timeout_s = target, seed, timeout_s
+        self.target, self._seed, self._timeout_s, self._think_s = target, seed, timeout_s, think_s
+        self._opening_bookmark = None
         self.accounts = ACCOUNTS_PER_DC * len(target.topology)
         self.history = History()
 
     def open(self):
-        bookmark = None
         for shard, dc in enumerate(self.target.topology.names):
-            with self.target.connect(dc, bookmark=bookmark) as db:
+            with self.target.connect(dc, bookmark=self._opening_bookmark) as db:
                 db.query("CREATE CONSTRAINT IF NOT EXISTS FOR (a:Account) REQUIRE a.id IS UNIQUE")
                 ids = list(range(shard, self.accounts, len(self.target.topology)))
                 opening = {"ids": ids, "balance": OPENING_BALANCE}
                 db.query("UNWIND $ids AS id CREATE (:Account {id: id, balance: $balance})", opening)
-                bookmark = self._opened = db.bookmark
+                self._opening_bookmark = db.bookmark
 
     @contextmanager
     def busy(self, sessions):
@@ -102,7 +101,8 @@ class Bank:
 
     def _session(self, number, stop):
         """One user, who roams among the DCs with a bookmark."""
-        rng, bookmark, counts, last = random.Random(f"{self._seed}/{number}"), self._opened, [], None
+        rng, bookmark = random.Random(f"{self._seed}/{number}"), self._opening_bookmark
+        counts, last = [], None
         self.history.counts_by_session.append(counts)
         while not stop.wait(self._think_s):
             try:

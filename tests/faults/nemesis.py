@@ -12,6 +12,8 @@ import geolayer
 from geolayer_cli.local_cluster import COORDINATOR
 from geolayer_coordinator.api import REBALANCE, RebalanceRequest
 
+_FAULT_DURATIONS_S = (0.1, 0.5, 1, 1, 4)  # the longest outlasts the silence that peers notice
+
 
 class Nemesis:
     def __init__(self, cluster, seed):
@@ -36,9 +38,7 @@ class Nemesis:
             self._change_placement()
             time.sleep(self._rng.uniform(0, 0.3))
             self.faults[deck.pop()()] += 1
-            time.sleep(
-                self._rng.choice([0.1, 0.5, 1, 1, 4])
-            )  # the longest outlasts the silence that peers notice
+            time.sleep(self._rng.choice(_FAULT_DURATIONS_S))
             if self._rng.random() < 0.7:
                 self.mend()
                 time.sleep(0.5)

@@ -63,7 +63,7 @@ def raising(error):
 
 
 @pytest.mark.parametrize("stage", ["Sending", "Publishing"])
-def test_ctrl_c(nodes, network, stage):
+def test_ctrl_c_undoes_the_load(nodes, network, stage):
     def interrupt(now, done, total):
         if now == stage and (done or total is None):
             raise KeyboardInterrupt
@@ -87,7 +87,7 @@ def test_nodes_clean_up_after_a_loader_that_vanishes_once_they_have_ingested(nod
     assert_undone_and_repeatable(nodes, network, before)
 
 
-def test_a_node_that_restarts_after_ingesting(nodes, network, monkeypatch):
+def test_a_node_that_restarts_after_ingesting_undoes_the_load(nodes, network, monkeypatch):
     before = state(nodes)
     around_publishing(monkeypatch, before=lambda: (nodes.stop(1), nodes.start(1)))
     with pytest.raises((Conflict, Unavailable)):
@@ -119,7 +119,7 @@ def test_a_lost_reply_does_not_undo_a_published_load(nodes, network, monkeypatch
     assert counts(nodes.connect(1)) == AFTER
 
 
-def test_a_failing_disk(nodes, network, monkeypatch):
+def test_a_failing_disk_undoes_the_load(nodes, network, monkeypatch):
     before = state(nodes)
     with monkeypatch.context() as patch, pytest.raises(StorageError, match="No space left"):
         patch.setattr(staging, "write_sst", raising(Exception("No space left on device")))

@@ -39,7 +39,7 @@ def create_awkward_graph(transaction):
         previous = vertex
 
 
-def test_round_trip(nodes, tmp_path):
+def test_awkward_values_names_and_the_schema_load_back_the_same(nodes, tmp_path):
     load_files(nodes.target, write_network(tmp_path / "network", nodes.topology, NetworkShape(50, 3000)))
     nodes.transact(1, create_awkward_graph)
     db = nodes.connect(1)

@@ -195,7 +195,7 @@ def test_graphml_with_labels_edges_first_and_a_declared_encoding(tmp_path):
         ),
     ],
 )
-def test_bad_graphml(tmp_path, text, message):
+def test_bad_graphml_gets_its_cause(tmp_path, text, message):
     with pytest.raises(InvalidInput, match=message):
         read(write(tmp_path, g_graphml=text))
 
@@ -209,7 +209,7 @@ def test_bad_graphml(tmp_path, text, message):
         "30 9223372036854775807\n-1 30\n".encode("utf-16"),
     ],
 )
-def test_snap(tmp_path, content):
+def test_an_edge_list_however_it_is_saved(tmp_path, content):
     graph = read(write(tmp_path, g_txt=content))
     assert (graph.format, graph.column("id")) == ("snap", [-1, 30, 2**63 - 1])
     assert graph.edges == [(30, "EDGE", 2**63 - 1, {}), (-1, "EDGE", 30, {})]
@@ -254,7 +254,7 @@ def test_graphalytics_keeps_isolated_vertices(tmp_path, named):
         ("2\n1 2 3\n3 1\n", [1, 2, 3], [(1, 2), (1, 3), (3, 1)]),  # it only looks like that
     ],
 )
-def test_adjacency(tmp_path, text, ids, pairs):
+def test_adjacency_lists_with_and_without_a_count(tmp_path, text, ids, pairs):
     graph = read(write(tmp_path, g_txt=text))
     assert (graph.format, graph.column("id"), graph.pairs) == ("adjacency", ids, pairs)
 
@@ -283,7 +283,7 @@ def test_duplicates_and_missing_ends(tmp_path, ids):
     assert "edges.csv, line 3, column 2 (to)" in graph.findings.skipped_examples[1]
 
 
-def test_limits(tmp_path):
+def test_an_unprintable_label_and_oversized_properties_are_refused(tmp_path):
     with pytest.raises(InvalidInput, match=r"line 3: 'a\\x1fb' cannot be a label"):
         read(write(tmp_path, t_csv=":ID,:LABEL\n1,a\n2,a\x1fb\n"))
     with pytest.raises(LimitExceeded, match="line 2: the properties take"):

@@ -13,7 +13,7 @@ from geolayer.bulk.homes import HomeOptions
 from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
 from geolayer.placement import ItemSet
 from geolayer.policy import HomeRule, Policy
-from geolayer.topology import DataCentre, load_topology
+from geolayer.topology import DataCentre, Topology, load_topology
 from geolayer_cli.importing import tables
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.geography import dc_of_country
@@ -139,13 +139,10 @@ def test_countries_go_to_the_nearest_dc():
     topology = load_topology("global8")
     nearest = {"Japan": "seoul", "Chile": "queretaro", "Poland": "frankfurt", "New_Zealand": "sydney"}
     assert {country: dc_of_country(country, topology) for country in nearest} == nearest
-    mixed = type(topology)(
-        topology.prices, (DataCentre("x", latitude=35, longitude=139), DataCentre("y")), (), None
-    )
-    assert {dc_of_country(country, mixed) for country in ("Japan", "Chile", "Poland", "Peru", "Chad")} == {
-        "x",
-        "y",
-    }
+    one_located = (DataCentre("x", latitude=35, longitude=139), DataCentre("y"))
+    mixed = Topology(topology.prices, one_located, (), None)
+    countries = ("Japan", "Chile", "Poland", "Peru", "Chad")
+    assert {dc_of_country(country, mixed) for country in countries} == {"x", "y"}
 
 
 def test_a_networkx_graph_from_the_client(nodes):
@@ -166,7 +163,7 @@ def test_skipped_rows_are_left_out_and_counted(nodes, tmp_path):
     assert scalar(nodes.connect(), "MATCH (a)-->(b) RETURN [a.n, b.n]") == [1, 3]
 
 
-def test_too_little_and_too_much(nodes, tmp_path, monkeypatch):
+def test_an_empty_graph_and_one_past_the_limits_are_refused(nodes, tmp_path, monkeypatch):
     with pytest.raises(InvalidInput, match="no vertices"):
         load_files(nodes.target, write(tmp_path, P_csv="id,name\n"))
     monkeypatch.setattr(loader, "ROOT_ENTRIES_MAX", 1000)

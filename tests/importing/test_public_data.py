@@ -16,9 +16,9 @@ from tests.importing.stored import counts, homes, scalar
 from tests.support.inprocess import Nodes
 
 
-def rows_of(path, delimiter="|"):
+def rows_of(path):
     with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.reader(file, delimiter=delimiter))[1:]
+        return list(csv.reader(file, delimiter="|"))[1:]
 
 
 def grouped(db, query):
@@ -32,10 +32,8 @@ def test_air_routes_csv(nodes, shared):
         "airport": 3504, "country": 237, "continent": 7, "version": 1
     }  # fmt: skip
     assert grouped(db, "MATCH ()-[e]->() RETURN type(e), count(*)") == {"route": 50637, "contains": 7008}
-    assert scalar(db, "MATCH (a:airport {id: 1})-[r]->({code: 'AUS'}) RETURN [a.code, r.dist]") == [
-        "ATL",
-        809,
-    ]
+    route = scalar(db, "MATCH (a:airport {id: 1})-[r]->({code: 'AUS'}) RETURN [a.code, r.dist]")
+    assert route == ["ATL", 809]
 
 
 def test_air_routes_graphml(nodes, shared):
@@ -43,11 +41,8 @@ def test_air_routes_graphml(nodes, shared):
     load_files(nodes.target, [path])
     db, text = nodes.connect(1), path.read_text("utf-8")
     assert counts(db) == (text.count("<node "), text.count("<edge "))
-    assert scalar(db, "MATCH (a:airport {id: 1}) RETURN [a.code, a.runways, a.lat]") == [
-        "ATL",
-        5,
-        33.6366996765137,
-    ]
+    airport = scalar(db, "MATCH (a:airport {id: 1}) RETURN [a.code, a.runways, a.lat]")
+    assert airport == ["ATL", 5, 33.6366996765137]
 
 
 def test_finbench_transfers_from_blocked_to_unblocked_accounts(nodes, shared):

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import gzip
+import re
 import unicodedata
 
 import pytest
@@ -189,10 +190,7 @@ def test_rows_and_lines_do_not_depend_on_where_blocks_end(tmp_path, monkeypatch,
     text = 'Title\n\nid,x,n:int\n1,plain,1\n2,"two\n\nlines",2\n\n3,short\n4,d,bad\n5,007,5\n'
     graph = read(write(tmp_path, t_csv=text), skip=True)
     assert graph.column("x") == ["plain", "two\n\nlines", "007"]
-    assert [example.split(", ")[1].split(":")[0] for example in graph.findings.skipped_examples] == [
-        "line 9",
-        "line 10",
-    ]
+    assert re.findall(r"line (\d+)", " ".join(graph.findings.skipped_examples)) == ["9", "10"]
 
 
 def test_a_late_cell_decides_the_type_of_the_whole_column(tmp_path, monkeypatch):

@@ -98,7 +98,7 @@ def test_a_client_that_stops_reading_does_not_keep_its_place(tmp_path, monkeypat
         assert nodes.connect().query("RETURN 1").rows == [[1]]
 
 
-def test_get_has_a_bound(nodes):
+def test_a_get_whose_reply_would_be_huge_is_refused(nodes):
     db = nodes.connect(0)
     vertex = db.put(None, {"filler": "x" * 900_000})
     with pytest.raises(geolayer.LimitExceeded, match="Get fewer"):

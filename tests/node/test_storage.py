@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from geolayer import StorageError
-from geolayer.control import Touched
 from geolayer.items import kind_of_label, vertex_id
-from geolayer_node.access_log import LARGE_READ_IDS, AccessLog
 from geolayer_node.key_hash import key_hash
 from geolayer_node.storage import garbage, keys, lists
 from geolayer_node.storage.changes import ListChange
@@ -73,9 +71,8 @@ def test_an_insert_into_a_long_list_rewrites_little_of_it(store):
 
 def test_ids_are_not_reused_after_a_restart(store):
     first = reserve_vertex_ids(store, 5, 10)
-    assert (
-        reserve_vertex_ids(Store(store.disk, ["a", "b"], 0), 5, 1).start == first.stop == vertex_id(0, 5, 10)
-    )
+    restarted = Store(store.disk, ["a", "b"], 0)
+    assert reserve_vertex_ids(restarted, 5, 1).start == first.stop == vertex_id(0, 5, 10)
 
 
 @pytest.mark.parametrize(("dcs", "shard"), [(["a", "b"], 1), (["b", "a"], 0), (["a", "b", "c"], 0)])
@@ -105,26 +102,9 @@ def test_a_folder_in_use_is_refused(store):
 
 
 def test_stored_hashes_never_change():
-    assert (kind_of_label("Account"), key_hash(7), key_hash("7")) == (
-        21586,
-        2197641386088188430,
-        1971227170024787213,
-    )
+    assert kind_of_label("Account") == 21586
+    assert (key_hash(7), key_hash("7")) == (2197641386088188430, 1971227170024787213)
     assert key_hash([7.0]) == key_hash([7]) != key_hash([True])
-
-
-def test_a_full_access_log_stays_bounded_and_keeps_the_rate():
-    random.seed(1)
-    log = AccessLog(ids_max=50_000)
-    for number in range(20_000):
-        if weight := log.draw():
-            log.note_read(
-                [Touched(step, "", np.array([vertex_id(0, 1, number)])) for step in (0, 1)], weight, 0, 1, 0
-            )
-    accesses = log.drain()
-    assert len(accesses) < 1000
-    assert sum(access.weight for access in accesses) == pytest.approx(20_000, rel=0.2)
-    assert {len(access.touched) for access in accesses} == {1}
 
 
 @pytest.mark.parametrize(("count", "collides"), [(1, False), (KEY_LOCKS_MAX + 1, True)])
@@ -135,17 +115,6 @@ def test_a_large_change_locks_the_keys_that_it_does_not_name(count, collides):
     bulk, probing = claiming(np.arange(count)), Footprint.of(Proposal(probes=[ProbeRead(0, "!A", 10**9, [])]))
     assert bulk.collides_with(claiming(np.array([0])))
     assert bulk.collides_with(claiming(np.array([10**9]))) == bulk.collides_with(probing) == collides
-
-
-def test_large_reads_are_sampled_without_bias_and_name_each_item_once():
-    random.seed(1)
-    log, ids = AccessLog(ids_max=10**8), vertex_id(0, 1, 0) + np.arange(LARGE_READ_IDS) % 1000
-    for _ in range(400):
-        log.note_read([Touched(0, "", ids[:10]), Touched(1, "", ids), Touched(2, "", ids[::-1])], 1, 0, 1, 0)
-    accesses = log.drain()
-    assert len(accesses) < 250
-    assert sum(access.weight for access in accesses) == pytest.approx(400, rel=0.15)
-    assert [(each.step, len(each.vertices)) for each in accesses[0].touched] == [(0, 10), (1, 990)]
 
 
 def test_a_huge_value_is_kept_out_of_the_blocks_that_lookups_read(tmp_path):

@@ -104,7 +104,7 @@ class World:
         garbage.collect(machine.store, self.now_us - 1_000_000)
 
     def _transfer(self, gateway):
-        """A new one, or a repeat of an earlier one that may still be running elsewhere."""
+        """A new one, or a repeat of one that may still be running elsewhere. Transfer n moves n + 1."""
         if not self.transfers or self.rng.random() < 0.7:
             self.transfers.append(self.rng.sample(ACCOUNTS, 2))
             number = len(self.transfers) - 1
@@ -188,7 +188,7 @@ class World:
         for ts, vertex, what, seen in self.observed:
             done = [number for number, commit_ts in ts_by_number.items() if commit_ts <= ts]
             paid, received = ([n for n in done if self.transfers[n][end] == vertex] for end in (0, 1))
-            balance = sum(received) + len(received) - sum(paid) - len(paid)
+            balance = sum(n + 1 for n in received) - sum(n + 1 for n in paid)
             assert seen == (paid if what == "paid" else balance), "a read disagrees with the ledger"
         self.tally["commits"] = len(ts_by_number)
 

@@ -122,7 +122,7 @@ def test_downloads_never_share_a_dc(name):
         (100, 9.3, "differs"),
     ],
 )
-def test_verdicts(rtt_ms, mbps, verdict):
+def test_a_link_that_measures_far_from_its_settings_differs(rtt_ms, mbps, verdict):
     assert Finding(LINK, Measurement(rtt_ms, mbps)).verdict == verdict
 
 

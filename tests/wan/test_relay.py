@@ -36,7 +36,7 @@ def send_all(connection, data):
     connection.shutdown(socket.SHUT_WR)
 
 
-def is_silent(connection, seconds=0.3):
+def is_silent(connection, seconds):
     return not select.select([connection], [], [], seconds)[0]
 
 
