@@ -15,7 +15,7 @@ from geolayer.rpc import Empty
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.local_cluster import LocalCluster
 from tests.support.cluster import running_cluster
-from tests.support.commands import GEOLAYER
+from tests.support.commands import GEOLAYER, run_json
 from tests.support.inprocess import Nodes, eventually
 
 
@@ -130,17 +130,15 @@ def test_a_nearly_full_disk_refuses_writes_and_serves_reads(tmp_path):
 
 
 def test_the_commands_back_up_restore_and_verify(cluster, tmp_path):
-    def geolayer_json(*arguments):
-        command = [*GEOLAYER, *map(str, arguments), "--json"]
-        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-
     vertex = new_vertex(cluster, "c")
-    saved = geolayer_json("backup", "--dir", cluster.folder, "--out", tmp_path / "backup")
+    saved = run_json("backup", "--dir", cluster.folder, "--out", tmp_path / "backup")
     restored = LocalCluster(tmp_path / "restored")
     try:
-        geolayer_json("restore", tmp_path / "backup", "--dir", restored.folder, "--no-wan")
+        restore = ["restore", tmp_path / "backup", "--dir", restored.folder, "--no-wan", "--json"]
+        printed = subprocess.check_output([*GEOLAYER, *restore])  # the new cluster must outlive this process
+        assert json.loads(printed)["vertices"] == saved["vertices"]
         assert values(restored, "a", [vertex]) == [0]
-        verified = geolayer_json("verify", "--dir", restored.folder)
+        verified = run_json("verify", "--dir", restored.folder)
         assert (verified["clean"], verified["vertices"]) == (True, saved["vertices"])
     finally:
         restored.stop()

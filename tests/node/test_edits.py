@@ -10,7 +10,7 @@ import geolayer
 from geolayer import Delete, DeleteEdge, Key, Put, PutEdge
 from geolayer_node.graph import Hop
 from geolayer_node.storage import changes
-from tests.node.accounts import account
+from tests.node.accounts import account, account_nodes
 from tests.support.inprocess import EVERYTHING
 
 
@@ -53,6 +53,15 @@ def test_a_batch_whose_condition_fails_changes_no_home(nodes):
     assert [each.properties["balance"] for each in both] == [10, 10]
 
 
+@pytest.fixture(scope="module")
+def unchanging_db(tmp_path_factory):
+    """Holds account 1. Writes that are refused change nothing, so their tests can share it."""
+    with account_nodes(tmp_path_factory.mktemp("nodes")) as nodes:
+        db = nodes.connect(0)
+        db.put(account(1), {})
+        yield db
+
+
 @pytest.mark.parametrize(
     ("operation", "error", "words"),
     [
@@ -75,12 +84,10 @@ def test_a_batch_whose_condition_fails_changes_no_home(nodes):
         (PutEdge(account(1), "", account(1)), geolayer.InvalidInput, "edge type"),
     ],
 )
-def test_a_bad_operation_is_refused_with_its_cause(nodes, operation, error, words):
-    db = nodes.connect(0)
-    db.put(account(1), {})
+def test_a_bad_operation_is_refused_with_its_cause(unchanging_db, operation, error, words):
     with pytest.raises(error, match=words):
-        db.write([Put(account(7)), operation])
-    assert db.get(account(7), consistency="strong") is None
+        unchanging_db.write([Put(account(7)), operation])
+    assert unchanging_db.get(account(7), consistency="strong") is None
 
 
 def test_deleting_a_vertex_takes_both_halves_of_its_edges_and_frees_its_key(nodes):
