@@ -53,6 +53,7 @@ _COUNT: Final = click.IntRange(10)
 @click.option("--own-routing", is_flag=True, help="Only each strategy's own routing.")
 @click.option("--history-reads", type=_COUNT)
 @click.option("--test-reads", type=_COUNT)
+@click.option("--further-reads", type=click.IntRange(0), help="On which the prediction of auto is checked.")
 @click.option("--reads-per-s", type=click.FloatRange(0.01, 1e6))
 @click.option("--stop-after-s", type=float, default=math.inf, help="Start nothing after this long.")
 def evaluate(

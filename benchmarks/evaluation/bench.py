@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections import Counter
+from itertools import cycle, islice
 from typing import Final
 
 import numpy as np
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 
 from benchmarks.evaluation.rehearsal import Rehearsal, checksum
 from benchmarks.evaluation.results import Load, Measured, Timed
-from benchmarks.evaluation.suite import OWN_ROUTING, Cell, Study
+from benchmarks.evaluation.suite import AUTO, OWN_ROUTING, Cell, Study
 from benchmarks.evaluation.traffic import Meter, run_closed_loop, run_open_loop
 from benchmarks.evaluation.workloads import Request
 from geolayer.errors import Error
@@ -50,16 +51,16 @@ class Bench:
         rollout_s = time.monotonic() - planned_s
         run_closed_loop(target, rehearsal.warm_up, sessions_per_dc=4)
         meter = Meter(target)
-        seconds = len(rehearsal.reads) / self._study.size.reads_per_s
-        timings = run_open_loop(target, rehearsal.reads + rehearsal.writes, seconds)
+        reads, writes = self._send(rehearsal.reads)
         usage = meter.usage()
-        reads, writes = timings[: len(rehearsal.reads)], timings[len(rehearsal.reads) :]
+        further_reads, _ = self._send(rehearsal.further_reads if cell == AUTO else [])
         self._check_answers(cell, reads)
         modelled, get_usd = self._score_placement_in_force(topology)
         return Measured(
             cell=cell,
             routing=report.routing,
             reads=_timed(reads),
+            further_reads=_timed(further_reads),
             writes=_timed(writes),
             conflicts=sum(timing.stats is None for timing in writes),
             usage=usage,
@@ -79,6 +80,13 @@ class Bench:
         reads = [replace(read, dc=dc) for read in self._rehearsal.reads]
         run_closed_loop(self._target, reads, 1)
         return [self._load(reads * _REPEATS_PER_LOAD, clients) for clients in CLIENTS]
+
+    def _send(self, reads: list[Request]) -> tuple[list[Timing], list[Timing]]:
+        """At the study's rate, among as many writes for each read as the test has."""
+        rehearsal = self._rehearsal
+        writes = islice(cycle(rehearsal.writes), len(reads) * len(rehearsal.writes) // len(rehearsal.reads))
+        timings = run_open_loop(self._target, [*reads, *writes], len(reads) / self._study.size.reads_per_s)
+        return timings[: len(reads)], timings[len(reads) :]
 
     def _load(self, reads: list[Request], clients: int) -> Load:
         meter = Meter(self._target)

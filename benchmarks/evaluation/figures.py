@@ -28,6 +28,12 @@ def wan_ms(measured: Measured) -> float:
     return fmean(read.wan_ms for read in measured.reads)
 
 
+def all_wan_ms(measured: Measured) -> tuple[float, float]:
+    """The mean over the further reads too, and half the width of its 95% interval."""
+    each_ms = np.array([read.wan_ms for read in measured.reads + measured.further_reads])
+    return float(each_ms.mean()), float(1.96 * each_ms.std() / np.sqrt(len(each_ms)))
+
+
 def slo_met(measured: Measured) -> float:
     return fmean([read.elapsed_ms <= read.slo_ms for read in measured.reads if read.slo_ms] or [1])
 

@@ -34,7 +34,7 @@ from geolayer_coordinator.model import ItemTable, Model
 from geolayer_coordinator.planner.problem import Items, Links, Problem, Requests
 
 READS_PER_MONTH: Final = 100e6  # what bills are scaled to: about 39 a second
-_HISTORY_SEED, _TEST_SEED = 1, 2
+_HISTORY_SEED, _TEST_SEED, _FURTHER_SEED = 1, 2, 3
 _NO_DECAY_S: Final = 1e9
 _WARM_UP_SHARE: Final = 0.2  # of the test's length
 
@@ -46,6 +46,7 @@ class Rehearsal(msgspec.Struct, frozen=True):
     writes: list[Request]
     answers: list[int]  # a checksum for each read
     warm_up: list[Request]  # from the history
+    further_reads: list[Request]
     log: LogSummary  # of the history, which the coordinator keeps
     # The planner's view of the graph and of the test requests.
     facets: list[str]
@@ -81,6 +82,7 @@ def rehearse(target: Target, study: Study) -> Rehearsal:
         writes,
         [checksum(rows) for _, rows in answered],
         [read for read, _ in history[: int(_WARM_UP_SHARE * len(answered))]],
+        draw_reads(workload, len(target.topology), study.sources, study.further_reads, _FURTHER_SEED),
         steering.configure(target, ConfigureRequest(collecting=False)).log,
         trace.table.facets,
         {name: _arrays(part) for name, part in (parts | {"table": trace.table}).items()},

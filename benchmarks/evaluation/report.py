@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Final
@@ -23,6 +23,7 @@ from benchmarks.evaluation.suite import (
     Cell,
     strategy_cells,
 )
+from benchmarks.tables import table_lines
 
 # The paper's section 7: means over its three graphs, in the order of RIVALS.
 CLAIMED_SPEED_UPS: Final = (3.4, 2.8, 1.8, 1.6)
@@ -52,6 +53,7 @@ def write_report(out: Path) -> str:
         *(_costs(name, cells) for name, cells in studies.items()),
         *(_queries(name, cells) for name, cells in studies.items()),
         _predictions(studies),
+        _model_errors(studies),
         _ablation(studies),
         _heterogeneity(studies),
         *map(_throughput, shelves),
@@ -158,18 +160,33 @@ def _queries(name: str, cells: Cells) -> str:
 
 
 def _predictions(studies: Studies) -> str:
-    def errors(measured: Measured | None) -> str:
-        if not (measured and measured.promised and (wan_ms := figures.wan_ms(measured))):
+    def error(measured: Measured | None) -> str:
+        if not (measured and measured.promised and figures.wan_ms(measured)):
             return _MISSING
-        modelled, promised = (model.mean_ms / wan_ms - 1 for model in (measured.modelled, measured.promised))
-        return f"{wan_ms:,.0f} ms: {modelled:+.0%}, {promised:+.0%}"
+        wan_ms, margin_ms = figures.all_wan_ms(measured)
+        digits = int(wan_ms < 100)
+        return f"{wan_ms:,.{digits}f} ± {margin_ms:.{digits}f}: {measured.promised.mean_ms / wan_ms - 1:+.0%}"
 
+    return _by_study(
+        "Mean WAN ms of new reads (95% interval), and the error of the prediction", studies, error
+    )
+
+
+def _model_errors(studies: Studies) -> str:
+    def error(measured: Measured | None) -> str:
+        if not (measured and (wan_ms := figures.wan_ms(measured))):
+            return _MISSING
+        return f"{measured.modelled.mean_ms / wan_ms - 1:+.0%}"
+
+    return _by_study("The model's error on the test reads themselves", studies, error)
+
+
+def _by_study(title: str, studies: Studies, describe: Callable[[Measured | None], str]) -> str:
     rows = [
-        [_title(cell), *(errors(cells.get(cell)) for cells in studies.values())]
+        [_title(cell), *(describe(cells.get(cell)) for cells in studies.values())]
         for cell in OWN_ROUTING
         if cell != FULL and any(cell in cells for cells in studies.values())
     ]
-    title = "Measured WAN time: the model's error on the test requests, and that of the plan's prediction"
     return _table(title, ["", *studies], rows)
 
 
@@ -235,5 +252,4 @@ def _title(cell: Cell) -> str:
 
 
 def _table(title: str, header: Row, rows: Sequence[Row]) -> str:
-    lines = ("| " + " | ".join(row) + " |\n" for row in (header, ["---"] * len(header), *rows))
-    return f"## {title}\n\n{''.join(lines)}\n" if rows else ""
+    return "\n".join([f"## {title}\n", *table_lines(header, rows), "\n"]) if rows else ""

@@ -40,6 +40,7 @@ class Measured(msgspec.Struct, frozen=True):
     cell: Cell
     routing: str
     reads: list[Timed]  # in the same order in every cell
+    further_reads: list[Timed]  # see `Study.further_reads`
     writes: list[Timed]
     conflicts: int  # writes that gave up, which are not in `writes`
     usage: Usage

@@ -67,6 +67,7 @@ class Size(msgspec.Struct, frozen=True):
     history_reads: int
     test_reads: int
     reads_per_s: float  # in the test; low enough that ten processes on two cores do not queue
+    further_reads: int = 0
 
 
 class Study(msgspec.Struct, frozen=True):
@@ -79,9 +80,14 @@ class Study(msgspec.Struct, frozen=True):
     def name(self) -> str:
         return f"{self.graph}-{self.sources}"
 
+    @property
+    def further_reads(self) -> int:
+        """For `auto` alone. So few of its skewed reads are remote that the test cannot fix their mean."""
+        return self.size.further_reads if self.sources == "skewed" else 0
 
-WALKS: Final = Size(10_000, 500, 33)
-SOCIAL: Final = Size(2_500, 300, 12)
+
+WALKS: Final = Size(10_000, 500, 33, 2_500)
+SOCIAL: Final = Size(2_500, 300, 12, 1_500)
 QUICK: Final = Size(2_000, 300, 33)
 
 

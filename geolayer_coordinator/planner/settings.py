@@ -30,8 +30,8 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     lambda_spread: float = 0.5  # the paper's λ1: micro-dollars for each DC of a read beyond the first
     lambda_skew: float = 0.5  # λ2: for the relative gap between its slowest and fastest remote DC
     # What a fetch takes beyond its link, for reads with steps. docs/placement.md says how they were measured.
-    fetch_ms: float = 4.0
-    fetch_item_ms: float = 0.03
+    fetch_ms: float = 7.0
+    fetch_item_ms: float = 0.04
 
     routing: RoutingMode | None = None  # by default the strategy's own
     thresholds_ms: tuple[float, ...] | None = None  # between the layers

@@ -7,6 +7,7 @@ from typing import Final
 
 import numpy as np
 
+from geolayer.topology import DCS_MAX
 from geolayer_coordinator.planner.problem import Ints, Problem, Requests, spans
 
 _ENTRIES_PER_BATCH: Final = 200_000  # bounds the memory that following their links takes
@@ -18,6 +19,8 @@ def find_parents(problem: Problem, reads: Requests) -> Ints:
     That is another item of the same vertex, or a list that links to the vertex. Of several, one
     with the item's home is taken, as the likeliest to be held with it. Links may be a sample of a long
     list, so an item that none explains hangs from the largest item of the step before.
+
+    A list that no link leads to is an index. It starts a traversal anew, and names vertices of its own home.
     """
     parents = np.full(len(reads.items), -1, np.int64)
     if reads.steps is None or not len(reads.items):
@@ -40,6 +43,8 @@ class _Graph:
         onward = onward[np.argsort(source[onward], kind="stable")]
         self._starts = np.searchsorted(source[onward], np.arange(len(items) + 1))
         self._targets = target[onward]
+        self._is_index = self._owner != np.arange(len(items))
+        self._is_index[problem.links.target] = False
 
     def parents(self, row: Ints, item: Ints, step: Ints) -> Ints:
         home = self._items.home
@@ -54,7 +59,7 @@ class _Graph:
         wanted, slot = np.unique(row * len(home) + self._owner[item], return_inverse=True)
         key = row[offerer] * len(home) + vertex
         at = np.minimum(np.searchsorted(wanted, key), len(wanted) - 1)
-        parents = self._largest_of_step_before(row, item, step)
+        parents = self._guess_in_step_before(row, item, step)
         useful = wanted[at] == key
         for offers in (useful, useful & (home[item[offerer]] == home[vertex])):
             earliest = np.full(len(wanted), np.iinfo(np.int64).max)
@@ -62,12 +67,18 @@ class _Graph:
                 earliest, at[offers], step[offerer[offers]].astype(np.int64) << 32 | offerer[offers]
             )
             parents = np.where(earliest[slot] >> 32 < step, earliest[slot] & 0xFFFFFFFF, parents)
-        return parents
+        return np.where(self._is_index[item], -1, parents)
 
-    def _largest_of_step_before(self, row: Ints, item: Ints, step: Ints) -> Ints:
+    def _guess_in_step_before(self, row: Ints, item: Ints, step: Ints) -> Ints:
         stages, stage = np.unique(row << 32 | step, return_inverse=True)
         largest = np.zeros(len(stages), np.int64)
         size = np.minimum(self._items.size_bytes[item].astype(np.int64), 2**31 - 1)
         np.maximum.at(largest, stage, size << 32 | np.arange(len(item)))
         follows = (stage > 0) & (stages[stage - 1] >> 32 == row)
-        return np.where(follows, largest[stage - 1] & 0xFFFFFFFF, -1)
+        guess = largest[stage - 1] & 0xFFFFFFFF
+        if len(indexes := np.flatnonzero(self._is_index[item])):
+            place = stage * DCS_MAX + self._items.home[item]
+            indexes = indexes[np.argsort(place[indexes])]
+            index = indexes[np.searchsorted(place[indexes], place - DCS_MAX).clip(max=len(indexes) - 1)]
+            guess = np.where(place[index] == place - DCS_MAX, index, guess)
+        return np.where(follows, guess, -1)

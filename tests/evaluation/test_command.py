@@ -25,6 +25,7 @@ def test_it_measures_a_users_cluster_and_goes_on_where_it_stopped(tmp_path):
     with running_cluster(tmp_path / "cluster", small_topology(rtt_ms=RTT_MS)) as cluster:
         options = ["--coordinator", cluster.target.coordinator_address, "--data", data, "--out", out]
         options += ["--part=strategies", "--history-reads=100", "--test-reads=20", "--reads-per-s=40"]
+        options += ["--further-reads=30"]
         with cluster.target.connect("a") as db:
             db.query("CREATE (:Account {id: 1})")
         refused = evaluate(*options)
@@ -40,6 +41,7 @@ def test_it_measures_a_users_cluster_and_goes_on_where_it_stopped(tmp_path):
     cells = shelf.cells()
     assert cells.keys() == {AUTO, CAPPED, HOME}
     assert all(len(each.reads) == 20 and each.writes for each in cells.values())
+    assert [len(cells[cell].further_reads) for cell in (AUTO, HOME)] == [30, 0]
     assert cells[HOME].modelled.copies_by_bytes == 1 < cells[AUTO].modelled.copies_by_bytes
     assert cells[AUTO].modelled.mean_ms < cells[HOME].modelled.mean_ms
     assert figures.mean_ms(cells[HOME]) > figures.wan_ms(cells[HOME]) >= RTT_MS
