@@ -6,6 +6,7 @@ import random
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Final
 
 import msgspec
@@ -16,7 +17,7 @@ from geolayer.items import CLAIMS, KIND_MASK, RECORD, SEQUENCE_BITS
 from geolayer_node.storage.changes import Change
 
 LOG_IDS_MAX: Final = 2_000_000  # 16 MB
-_IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
+IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
 LARGE_READ_IDS: Final = 50_000  # larger reads are sampled by size, so that logging costs little of any read
 
 
@@ -72,7 +73,7 @@ class AccessLog:
 
 
 def _size(touched: list[Touched]) -> int:
-    return _IDS_PER_ARRAY + sum(len(each.vertices) + _IDS_PER_ARRAY for each in touched)
+    return IDS_PER_ARRAY + sum(len(each.vertices) + IDS_PER_ARRAY for each in touched)
 
 
 def _written(facet: str, changes: list[Change]) -> Touched:
@@ -97,17 +98,19 @@ def _first_touches(touched: list[Touched]) -> list[Touched]:
         if len(new):
             seen[facet] = new if before is None else np.sort(np.concatenate([before, new]))
             firsts.append(Touched(step, facet, new, part_bytes))
-    return [piece for first in firsts for piece in _whole_if_ever(first, touched)]
+    return list(_whole_if_ever(firsts, touched))
 
 
-def _whole_if_ever(first: Touched, touched: list[Touched]) -> list[Touched]:
+def _whole_if_ever(firsts: list[Touched], touched: list[Touched]) -> Iterator[Touched]:
     """A list that is first read in part may be read whole later."""
-    if not first.part_bytes:
-        return [first]
-    if not (
-        whole := [each.vertices for each in touched if each.facet == first.facet and not each.part_bytes]
-    ):
-        return [first]
-    is_whole = np.isin(first.vertices, np.concatenate(whole))
-    pieces = (first.vertices[is_whole], 0), (first.vertices[~is_whole], first.part_bytes)
-    return [Touched(first.step, first.facet, *piece) for piece in pieces if len(piece[0])]
+    whole: dict[str, set[int]] = {first.facet: set() for first in firsts if first.part_bytes}
+    for each in touched:
+        if each.facet in whole and not each.part_bytes:
+            whole[each.facet].update(each.vertices.tolist())
+    for first in firsts:
+        if not (first.part_bytes and whole[first.facet]):
+            yield first
+            continue
+        is_whole = np.fromiter(map(whole[first.facet].__contains__, first.vertices.tolist()), np.bool_)
+        pieces = (first.vertices[is_whole], 0), (first.vertices[~is_whole], first.part_bytes)
+        yield from (Touched(first.step, first.facet, *piece) for piece in pieces if len(piece[0]))

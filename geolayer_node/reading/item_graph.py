@@ -105,15 +105,16 @@ class ItemGraph:
         return guesses
 
     def prefetch(self, starts: Sequence[tuple[Ids, Lookahead]], links: Sequence[tuple[Hop, Pairs]]) -> None:
-        by_facet: Links = []
+        # One request for each list: a second would displace the first.
+        pairs_by_facet = defaultdict(list)
         for hop, pairs in links:
-            targets = targets_of(pairs)
-            by_facet += [
-                (facet, {v: targets[v] for v in self._real(list(targets))}) for facet in facets_of(hop)
-            ]
-        self._source.prefetch(
-            [(self._real(vertices.tolist()), ahead) for vertices, ahead in starts], by_facet
-        )
+            for facet in facets_of(hop):
+                pairs_by_facet[facet].append(pairs)
+        by_facet: Links = {}
+        for facet, several in pairs_by_facet.items():
+            targets = targets_of(Pairs(*np.concatenate(several, axis=1)))
+            by_facet[facet] = {vertex: targets[vertex] for vertex in self._real(list(targets))}
+        self._source.prefetch([(self._real(ids.tolist()), ahead) for ids, ahead in starts], by_facet)
 
     def records(self, vertices: Ids, ahead: Lookahead = WHOLE_RECORD) -> list[Record | None]:
         listed: list[int] = vertices.tolist()

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
 
 from geolayer.budget import Budget
+from geolayer.errors import Unavailable
 from geolayer.items import RECORD, SHARD_SHIFT, Ids
 from geolayer_node.graph import NOTHING_AHEAD, Lookahead
 from geolayer_node.peers import WanUsage
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from geolayer_node.node import Node
 
 Starts: TypeAlias = list[tuple[list[int], Lookahead]]
-Links: TypeAlias = list[tuple[str, Targets]]  # each with its facet
+Links: TypeAlias = dict[str, Targets]  # by facet
 
 
 class ItemSource(Protocol):
@@ -106,7 +108,8 @@ class Reader:
         for facet, lists in found.items():
             if self.snapshot.is_validated:
                 self._note_revisions(facet, lists)
-                self._kept.lists[facet] |= {} if targets else lists
+                if not targets:  # a part must never pass for the whole list
+                    self._kept.lists[facet] |= lists
             if self.trail.is_kept:
                 existing = [vertex for vertex, each in lists.items() if each.revision]
                 self.trail.touch(facet, [*existing, *self._kept.scanned], limit, targets)
@@ -118,12 +121,13 @@ class Reader:
     def prefetch(self, starts: Starts, links: Links) -> None:
         wants = []
         for vertices, ahead in starts:
-            wants += self._records_at_hand(vertices, ahead)[1]
+            wants += self._records_at_hand(self._worth_a_try(vertices), ahead)[1]
             self.trail.touch(RECORD, vertices)
-        for facet, targets in links:
-            wants += self._lists_at_hand(list(targets), facet, NOTHING_AHEAD, None, targets)[1]
+        for facet, targets in links.items():
+            wants += self._lists_at_hand(self._worth_a_try(targets), facet, NOTHING_AHEAD, None, targets)[1]
             self.trail.touch(facet, targets, targets=targets)
-        self.fetcher.fetch(wants, self._kept)
+        with suppress(Unavailable):  # the statement may turn out not to need that DC
+            self.fetcher.fetch(wants, self._kept)
         self.trail.end_step()
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
@@ -147,9 +151,16 @@ class Reader:
         found = {slot: kept[slot] for slot in slots}
         if self.snapshot.is_validated:
             self.slots_read[facet] |= found
-        self.trail.touch(facet, {root for root, _ in slots}, limit=len(slots))
+        probed = {root for root, _ in slots}
+        self.trail.touch(facet, probed, limit=len(slots) // max(len(probed), 1))
         self.trail.end_step()
         return found
+
+    def _worth_a_try(self, vertices: Iterable[int]) -> list[int]:
+        """Those of the other homes that can be reached."""
+        peers = self._node.peers
+        homes = set(filter(peers.reachable, peers))
+        return [vertex for vertex in vertices if vertex >> SHARD_SHIFT in homes]
 
     def _records_at_hand(
         self, vertices: Sequence[int], ahead: Lookahead

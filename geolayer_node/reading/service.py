@@ -24,7 +24,7 @@ def serve(node: Node) -> None:
 def _answer(node: Node, request: Fetch, call: Call) -> Fetched:
     view = LocalView(node.store, node.copies, node.commits, request.snapshot, call.budget)
     if request.snapshot.uses_copies:
-        _await_copies(node, request, view, call.budget)
+        _let_copies_catch_up(node, request, view, call.budget)
     reply = Scout(view, request, node.copies_by_dc[request.shard], call.budget).run()
     if not request.snapshot.awaits_commits:
         node.disk.sync()  # it may have seen a commit that is not yet durable
@@ -32,7 +32,7 @@ def _answer(node: Node, request: Fetch, call: Call) -> Fetched:
     return reply
 
 
-def _await_copies(node: Node, request: Fetch, view: LocalView, budget: Budget) -> None:
+def _let_copies_catch_up(node: Node, request: Fetch, view: LocalView, budget: Budget) -> None:
     """A copy that trails the snapshot is awaited for as long as the requester would take to ask its home."""
     started_s = time.monotonic()
     for home in view.lagging_homes():

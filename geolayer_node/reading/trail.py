@@ -9,10 +9,10 @@ import numpy as np
 
 from geolayer.control import Touched
 from geolayer.items import Ids
+from geolayer_node.access_log import IDS_PER_ARRAY
 from geolayer_node.storage.lists import Targets
 
 TOUCHED_IDS_MAX: Final = 1_000_000  # a longer statement's later steps are not logged
-_IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
 _HEAD_BYTES, _ENTRY_BYTES = 32, 16  # of a fetched list, leaving out edges' properties
 
 
@@ -40,7 +40,7 @@ class Trail:
         entries = sum(map(len, targets.values())) // len(targets) if targets else limit
         part_bytes = 0 if entries is None else _HEAD_BYTES + _ENTRY_BYTES * entries
         self.touched.append(Touched(self._step, facet, ids, part_bytes))
-        self._room -= len(ids) + _IDS_PER_ARRAY
+        self._room -= len(ids) + IDS_PER_ARRAY
 
     def end_step(self) -> None:
         """What is touched from now on had to wait for what was touched so far."""

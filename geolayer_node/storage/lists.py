@@ -61,7 +61,7 @@ class EntryList(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return EntryList(self.revision, self.changed_ts, self.size, *columns, self.loops)
 
     def toward(self, neighbours: list[int]) -> EntryList:
-        """Only the entries that lead to these."""
+        """The entries that lead to these, as a list of their own. Both must be in ascending order."""
         own = integers(self.keys)
         bounds = own.searchsorted(neighbours).tolist(), own.searchsorted(neighbours, "right").tolist()
         spans = list(zip(*bounds, strict=True))

@@ -103,13 +103,12 @@ class Overlay:
         return by_facet
 
     def prefetch(self, starts: Starts, links: Links) -> None:
-        self._reader.prefetch(
-            [([v for v in vertices if v not in self.written], ahead) for vertices, ahead in starts],
-            [
-                (facet, {v: own for v, own in targets.items() if v not in self.created})
-                for facet, targets in links
-            ],
-        )
+        stored_starts = [([v for v in ids if v not in self.written], ahead) for ids, ahead in starts]
+        stored_links: Links = {
+            facet: {vertex: own for vertex, own in targets.items() if vertex not in self.created}
+            for facet, targets in links.items()
+        }
+        self._reader.prefetch(stored_starts, stored_links)
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
         (lists,) = self.lists(roots, [facet], ahead, limit)

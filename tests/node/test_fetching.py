@@ -80,3 +80,15 @@ def test_a_serving_dc_does_not_read_the_last_records_of_a_traversal_that_the_rea
     result = nodes.connect(2).query("MATCH (:Account {id: 1})-[:PAYS]->(p) RETURN sum(p.n)")
     assert (result.rows, result.stats.wan_rounds) == ([[44]], 1)
     assert read == {payer, payees[0]}
+
+
+def test_a_vertex_that_no_row_comes_to_need_may_be_in_a_dc_that_is_down(nodes):
+    db = nodes.connect(0)
+    db.query("CREATE (:Account {id: 1, balance: 0})")
+    nodes.connect(1).query("CREATE (:Account {id: 2})")
+    nodes.settle()
+    nodes.stop(1)
+    eventually(lambda: not nodes[0].peers.reachable(1))
+    text = "MATCH (a:Account {id: 1}) WHERE a.balance > 5 MATCH (b:Account {id: 2}) RETURN b"
+    result = db.query(text)
+    assert (result.rows, result.stats.wan_rounds) == ([], 0)

@@ -7,12 +7,21 @@ import pytest
 
 from geolayer.budget import Budget
 from geolayer.placement import ItemSet, Rule
-from geolayer_node.graph import Hop, Lookahead, Schema
+from geolayer_node.graph import Hop, Lookahead, Pairs, Schema
 from geolayer_node.reading import columnar_graph
 from geolayer_node.storage import lists
-from tests.support.inprocess import EVERYTHING, Nodes
+from tests.support.inprocess import Nodes
 
 FACETS = ["", ">A", "<A", ">B", "<B"]
+
+WEIGHT_BY_ACTION = {
+    "add vertex": 25,
+    "set vertex": 10,
+    "add edge": 50,
+    "set edge": 6,
+    "delete edge": 6,
+    "delete vertex": 3,
+}
 
 
 class Model:
@@ -21,21 +30,22 @@ class Model:
         self.edges = dict(edges or {})  # id: (source, type, target, properties)
 
     def change(self, tx, rng):
-        action, ids = rng.random(), sorted(self.vertices)
+        (action,) = rng.choices(list(WEIGHT_BY_ACTION), WEIGHT_BY_ACTION.values())
+        ids, weight = sorted(self.vertices), {"w": rng.random()}
         content = rng.sample("LM", rng.randint(0, 2)), {"k": rng.choice([1, 2, 2.5, "x"]), "pad": "p" * 150}
-        if action < 0.25 or not ids:
+        if action == "add vertex" or not ids:
             self.vertices[tx.create_vertex(*content)] = content
-        elif action < 0.35:
+        elif action == "set vertex":
             self.vertices[vertex := rng.choice(ids)] = content
             tx.update_vertex(vertex, *content)
-        elif action < 0.85 or not self.edges:
-            edge = rng.choice(ids[:3]), rng.choice("AB"), rng.choice(ids), rng.choice([{}, {"w": action}])
+        elif action == "add edge" or not self.edges:
+            edge = rng.choice(ids[:3]), rng.choice("AB"), rng.choice(ids), rng.choice([{}, weight])
             self.edges[tx.create_edge(*edge)] = edge
-        elif action < 0.91:
+        elif action == "set edge":
             edge = rng.choice(sorted(self.edges))
-            self.edges[edge] = (*self.edges[edge][:3], {"w": action})
+            self.edges[edge] = (*self.edges[edge][:3], weight)
             tx.update_edge(edge, *self.edges[edge])
-        elif action < 0.97:
+        elif action == "delete edge":
             edge = rng.choice(sorted(self.edges))
             tx.delete_edge(edge, *self.edges.pop(edge)[:3])
         else:
@@ -61,7 +71,7 @@ class Model:
         for hop in (Hop(("A",), "out"), Hop(("B", "A"), "in"), Hop((), "both")):
             self._check_hop(graph, ids, hop)
 
-    def _check_hop(self, graph, ids, hop):
+    def _edges_along(self, hop):
         expected = {}
         for edge, (source, edge_type, target, properties) in self.edges.items():
             if edge_type in (hop.types or "AB"):
@@ -69,33 +79,52 @@ class Model:
                     expected[target, edge] = source, "<" + edge_type, properties
                 if hop.direction != "in":
                     expected[source, edge] = target, ">" + edge_type, properties
+        return expected
+
+    def _check_hop(self, graph, ids, hop):
+        expected = self._edges_along(hop)
         owners = [vertex for vertex, _ in expected]
         assert graph.degrees(ids, hop).tolist() == [owners.count(vertex) for vertex in ids.tolist()]
-        found = graph.expand(ids, hop)
-        facets = [found.facets[code] for code in found.facet_codes]
-        ends = zip(
-            found.neighbours.tolist(), facets, found.properties(np.arange(len(found.ids))), strict=True
-        )
-        assert len(found.ids) == len(expected)
-        assert (
-            dict(zip(zip(ids[found.origins].tolist(), found.ids.tolist(), strict=True), ends, strict=True))
-            == expected
-        )
+        assert described(ids, graph.expand(ids, hop)) == expected
+
+    def check_pairs(self, graph, rng):
+        """Call it first, while `graph` has no whole lists at hand."""
+        ids = sorted(self.vertices)
+        for hop in (Hop(("A",), "both"), Hop(("B",), "out"), Hop((), "in")):
+            drawn = {(rng.choice(ids[:4]), rng.choice(ids)) for _ in range(30)}
+            pairs = Pairs(*np.array(sorted(drawn)).T)
+            if hop.types == ("A",):
+                graph.prefetch([], [(hop, pairs)])
+            sources = np.unique(pairs.sources)
+            found = described(sources, graph.expand(sources, hop, pairs=pairs))
+            assert between(found, drawn) == between(self._edges_along(hop), drawn)
+
+
+def described(vertices, found):
+    """By vertex and edge: the neighbour, the facet and the properties."""
+    names = zip(vertices[found.origins].tolist(), found.ids.tolist(), strict=True)
+    facets = [found.facets[code] for code in found.facet_codes]
+    ends = zip(found.neighbours.tolist(), facets, found.properties(np.arange(len(found.ids))), strict=True)
+    edges = dict(zip(names, ends, strict=True))
+    assert len(edges) == len(found.ids)
+    return edges
+
+
+def between(edges, pairs):
+    return {(vertex, edge): end for (vertex, edge), end in edges.items() if (vertex, end[0]) in pairs}
 
 
 def random_copies(model, rng):
-    copies = (
-        rng.choice([ItemSet(), ItemSet(), ItemSet({Rule(facet=rng.choice(FACETS))}), EVERYTHING]) | ItemSet()
-    )
+    copies = ItemSet(rng.choice([set(), set(), {Rule(facet=rng.choice(FACETS))}, {Rule()}]))
     for facet in FACETS:
         copies.add(facet, [vertex for vertex in model.vertices if rng.random() < 0.4])
     return copies
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, seed):
+@pytest.mark.parametrize(("seed", "columnar_from"), [(0, 1), (1, 10), (2, 1000)])
+def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, seed, columnar_from):
     monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 4)
-    monkeypatch.setattr(columnar_graph, "BATCH_MIN", [1, 10, 1000][seed])
+    monkeypatch.setattr(columnar_graph, "BATCH_MIN", columnar_from)
     rng, history = random.Random(seed), [(0, Model())]
     with Nodes(tmp_path, 3) as nodes:
         nodes.transact(0, lambda tx: tx.alter_schema(Schema(indexes=(("L", "k"),))))
@@ -105,6 +134,7 @@ def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, see
                 model, own_rng = Model(**vars(history[-1][1])), random.Random(f"{seed}/{step}")
                 for _ in range(8):
                     model.change(tx, own_rng)
+                model.check_pairs(tx, own_rng)
                 model.check(tx)  # a transaction sees its own writes
                 return model
 
@@ -115,5 +145,7 @@ def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, see
                     [random_copies(outcome.result, rng) for _ in range(3)], rng.choice(["stepwise", "random"])
                 )
             for ts, model in (history[-1], rng.choice(history[1:])):
-                model.check(nodes[rng.randrange(3)].graph(ts, Budget.of_seconds(60)))
+                graph = nodes[rng.randrange(3)].graph(ts, Budget.of_seconds(60))
+                model.check_pairs(graph, rng)
+                model.check(graph)
         assert len(history[-1][1].edges) > 30

@@ -39,6 +39,13 @@ def test_one_edge_of_a_hub_takes_one_small_round(nodes, customer):
         assert remote.stats.wan_bytes < 1000
 
 
+def test_two_edges_of_one_hub_share_the_round(nodes):
+    text = f"{BETWEEN}, (s)-[other:REFUNDS]->(:Party {{id: 2000}}) RETURN r.amount, other.amount"
+    result = nodes.connect(1).query(text, {"shop": -1, "customer": 7})
+    assert (result.rows, result.stats.wan_rounds) == ([[7, 2000]], 1)
+    assert result.stats.wan_bytes < 1000
+
+
 def test_a_part_of_a_list_never_passes_for_the_whole(nodes):
     nodes[0].store.forget_cached()
     text = f"{BETWEEN} MATCH (s)-[every:REFUNDS]->() RETURN r.amount, count(every.amount)"

@@ -144,13 +144,13 @@ class _JoinSearch:
                 yield from self._starts(partial, slot)
 
     def _can_follow(self, partial: _Partial, link: Link) -> bool:
-        # Mean degrees hide hubs, where finding one known neighbour by reading them all would be ruinous.
-        needed = (
-            {link.left, link.right} if not link.span and self._is_named(partial, link.right) else {link.left}
-        )
+        needed = {link.left}
         for test in self.tests[link.slot].paths:
             needed |= (self._reads(test) - {link.slot}) | {link.right}
-        return needed.isdisjoint(partial.missing)
+        if not needed.isdisjoint(partial.missing):
+            return False
+        # Mean degrees hide hubs, where finding one known neighbour by reading them all would be ruinous.
+        return bool(link.span) or link.right not in partial.missing or not self._is_named(partial, link.right)
 
     def _is_named(self, partial: _Partial, slot: str) -> bool:
         """Whether a unique key or an id gives the one vertex that each row can have in `slot`."""

@@ -10,7 +10,7 @@ from geolayer_node.cypher.binding.queries import BoundQuery
 from geolayer_node.cypher.planning.estimates import Estimates
 from geolayer_node.cypher.planning.joins import Knowledge, plan_match
 from geolayer_node.cypher.planning.needs import EVERYTHING
-from geolayer_node.cypher.planning.shortcuts import REWRITES, counting_step
+from geolayer_node.cypher.planning.shortcuts import REWRITES, counting_step, fetch_starts_together
 from geolayer_node.cypher.planning.stages import Demand, Stage
 from geolayer_node.cypher.steps import Step
 from geolayer_node.cypher.syntax import tree
@@ -70,7 +70,8 @@ def _plan_nested(step: Step, estimates: Estimates, known: Knowledge, budget: Bud
 
     step = steps.map_expressions(step, lambda expression: tree.rewrite(expression, plan_subquery))
     if isinstance(step, steps.Join):
-        return replace(step, body=[_plan_nested(inner, estimates, known, budget) for inner in step.body])
+        body = [_plan_nested(inner, estimates, known, budget) for inner in step.body]
+        return replace(step, body=fetch_starts_together(body))
     if isinstance(step, steps.Union):
         return steps.Union([plan_body(branch) for branch in step.branches])
     return replace(step, body=plan_body(step.body)) if isinstance(step, steps.Apply | steps.Merge) else step

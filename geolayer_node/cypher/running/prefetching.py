@@ -35,7 +35,7 @@ def prefetch(step: steps.Prefetch, compiler: Compiler) -> Operator:
         }
         ahead_by_slot = {slot: ahead(run) for slot, ahead in aheads.items()}
         links = []
-        for link in step.links if batch.size <= PAIRS_MAX else ():
+        for link in step.links:
             if pairs := _pairs(link, guessed, batch):
                 links.append((hop := Hop(link.types, link.direction), pairs))
                 if link.left in ahead_by_slot:
@@ -46,7 +46,8 @@ def prefetch(step: steps.Prefetch, compiler: Compiler) -> Operator:
         for batch in batches:
             # A value may fail in a row that would never have reached its seek.
             with suppress(Fault):
-                fetch_for(batch, run)
+                if batch.size <= PAIRS_MAX:
+                    fetch_for(batch, run)
             yield batch
 
     return operator
