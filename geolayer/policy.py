@@ -28,6 +28,9 @@ class Residency(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     homed_in: tuple[str, ...]
     stored_in: tuple[str, ...] = ()
 
+    def covers(self, labels: Collection[str]) -> bool:
+        return self.label == "*" or _is_among(self.label, labels)
+
 
 class HomeRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """A new vertex with `label` is homed in `dc_by_value[its property]`, or else in `dc`, if given."""
@@ -53,7 +56,7 @@ class Policy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """A bit for each DC that may store a vertex with this home and these labels."""
         mask = (1 << len(topology)) - 1
         for rule in self.residency:
-            if topology.names[home] in rule.homed_in and (rule.label == "*" or _is_among(rule.label, labels)):
+            if topology.names[home] in rule.homed_in and (rule.covers(labels)):
                 mask &= sum({1 << topology.index(dc) for dc in rule.stored_in or rule.homed_in})
         return mask
 

@@ -18,7 +18,7 @@ from geolayer.topology import Topology
 from geolayer_cli.importing.spellings import read_boolean
 from geolayer_cli.planning_files.sheet import Sheet, dc_numbers, unknown_dc
 from geolayer_coordinator.planner.patterns import number_rows
-from geolayer_coordinator.planner.problem import Ints, Items, Links, Masks, bit, has
+from geolayer_coordinator.planner.problem import Flags, Ints, Items, Links, Masks, bit, has
 
 _LIST_MARKS: Final = re.compile(r"[;|,]")
 
@@ -51,7 +51,8 @@ def read_items(path: Path, topology: Topology, policy: Policy, findings: Finding
     src, dst = (sheet.positions(end, names, _unknown_item(path), optional=True) for end in ("src", "dst"))
     sheet.reject("dst", (dst >= 0) & (src < 0), "is an edge's end, but the row has no src. Fill it in.")
     owner = np.where(src < 0, row, src)
-    leaving, arriving = np.flatnonzero(owner != row), np.flatnonzero(dst >= 0)
+    is_index = _flags(sheet, "is_index")
+    leaving, arriving = np.flatnonzero((owner != row) & ~is_index), np.flatnonzero(dst >= 0)
     links = Links(np.concatenate([src[leaving], arriving]), np.concatenate([leaving, dst[arriving]]))
 
     labels = sheet.text("labels").fill_null("").dictionary_encode()
@@ -63,7 +64,7 @@ def read_items(path: Path, topology: Topology, policy: Policy, findings: Finding
     allowed &= _allowed_by_policy(policy, topology, label_sets, label_code[owner], home[owner], path)
     sheet.reject("home", ~has(allowed, home), "is where residency rules forbid this item. Mend one of them.")
     restricted = (np.bitwise_count(allowed) < len(topology)).any()
-    created = sheet.by_distinct("created", _is_true, "is neither true nor false.", float) > 0
+    created = _flags(sheet, "created")
     items = Items(home, size.astype(np.int64), allowed if restricted else None, group, owner, created)
     return ItemFile(path, names, items, links)
 
@@ -91,6 +92,10 @@ def _unknown_item(items_path: Path) -> str:
     return f"is not an item of {items_path}. Add it there, or mend its name."
 
 
+def _flags(sheet: Sheet, column: str) -> Flags:
+    return sheet.by_distinct(column, _is_true, "is neither true nor false.", float) > 0
+
+
 def _is_true(text: str) -> bool:
     return bool(text) and read_boolean(text)
 
@@ -114,8 +119,8 @@ def _allowed_by_policy(
 ) -> Masks:
     """`code`, a position in `label_sets`, and `home` are those of each item's vertex."""
     case, example = number_rows(code, home)
-    known = {"*"}.union(*(label_sets[code[row]] for row in example))
-    if unmatched := [rule.label for rule in policy.residency if rule.label not in known]:
+    known = set[str]().union(*(label_sets[code[row]] for row in example))
+    if unmatched := [rule.label for rule in policy.residency if not rule.covers(known)]:
         raise InvalidInput(
             f"the policy has a residency rule for {unmatched[0]!r}, but no vertex of {path} has that "
             "label. Give the vertices a `labels` column, or remove the rule."

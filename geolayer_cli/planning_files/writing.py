@@ -73,6 +73,8 @@ def _write_items(path: Path, problem: Problem, names: Sequence[str], groups: Seq
         columns["group"] = items.group.tolist() if groups is None else _named(items.group, groups)
     if items.created is not None and items.created.any():
         columns["created"] = _named(items.created.astype(np.int8), ("", "true"))
+    if problem.is_index.any():
+        columns["is_index"] = _named(problem.is_index.astype(np.int8), ("", "true"))
     masks, which = np.unique(problem.allowed, return_inverse=True)
     listed = [[name for dc, name in enumerate(dcs) if mask >> dc & 1] for mask in masks.tolist()]
     if any(len(some) < len(dcs) for some in listed):

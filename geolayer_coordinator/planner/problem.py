@@ -201,6 +201,14 @@ class Problem:
         return self.homes | given
 
     @cached_property
+    def is_index(self) -> Flags:
+        """The lists that no link leads to, not even from their owner."""
+        numbers = np.arange(len(self.items))
+        found: Flags = numbers != (numbers if self.items.owner is None else self.items.owner)
+        found[self.links.target] = False
+        return found
+
+    @cached_property
     def ties(self) -> Ints | None:
         """[a, b]: the links from items homed in DC a to those in DC b, or None if links are unknown."""
         if not len(self.links):

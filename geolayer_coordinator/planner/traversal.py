@@ -20,7 +20,7 @@ def find_parents(problem: Problem, reads: Requests) -> Ints:
     with the item's home is taken, as the likeliest to be held with it. Links may be a sample of a long
     list, so an item that none explains hangs from the largest item of the step before.
 
-    A list that no link leads to is an index. It starts a traversal anew, and names vertices of its own home.
+    An index starts a traversal anew, and names vertices of its own home.
     """
     parents = np.full(len(reads.items), -1, np.int64)
     if reads.steps is None or not len(reads.items):
@@ -43,8 +43,7 @@ class _Graph:
         onward = onward[np.argsort(source[onward], kind="stable")]
         self._starts = np.searchsorted(source[onward], np.arange(len(items) + 1))
         self._targets = target[onward]
-        self._is_index = self._owner != np.arange(len(items))
-        self._is_index[problem.links.target] = False
+        self._is_index = problem.is_index
 
     def parents(self, row: Ints, item: Ints, step: Ints) -> Ints:
         home = self._items.home

@@ -1,4 +1,4 @@
-"""Inventories and accesses written out by hand."""
+"""Made-up inventories and accesses."""
 
 import numpy as np
 
@@ -16,9 +16,13 @@ def user(shard, sequence):
     return vertex_id(shard, kind_of_label("User"), sequence)
 
 
-def access(*steps, op="read", unix_s=1000.0, weight=1.0, slo_ms=0.0, elapsed_ms=1.0, wan_rounds=0):
+def access(
+    *steps, op="read", unix_s=1000.0, weight=1.0, slo_ms=0.0, elapsed_ms=1.0, wan_rounds=0, part_bytes=0
+):
     """Each step is a facet and its vertices."""
-    touched = [Touched(step, facet, ids(vertices)) for step, (facet, vertices) in enumerate(steps)]
+    touched = [
+        Touched(step, facet, ids(vertices), part_bytes) for step, (facet, vertices) in enumerate(steps)
+    ]
     return Access(op, touched, weight, slo_ms, elapsed_ms, wan_rounds, unix_s)
 
 

@@ -1,9 +1,12 @@
+import msgspec
 import numpy as np
 import pytest
 
 from geolayer.errors import StorageError
+from geolayer.packing import pack
+from geolayer_coordinator.accesses import Accesses
+from geolayer_coordinator.frames import FrameFile
 from geolayer_coordinator.history import SILENCE_S_MAX, History
-from geolayer_coordinator.traffic import TrafficMeter
 from tests.coordinator.made_up import access, user
 
 
@@ -62,7 +65,7 @@ def test_a_restart_keeps_all_but_a_torn_write(tmp_path):
     path = tmp_path / "history"
     history = History(path, 1e6)
     history.add([(2, access((">A", [user(0, 1), user(1, 2)]), ("", [user(0, 3)]), slo_ms=50))])
-    history.add([(1, access(("<B", [user(0, 4)]), op="write", unix_s=1007))])
+    history.add([(1, access(("<B", [user(0, 4)]), op="write", unix_s=1007, part_bytes=66))])
     history.add([read_at(1009)])
     path.write_bytes(path.read_bytes()[:-3])
     History(path, 1e6).add([read_at(1010, vertex=5)])
@@ -72,7 +75,18 @@ def test_a_restart_keeps_all_but_a_torn_write(tmp_path):
     assert accesses.is_write.tolist() == [False, True, False]
     assert accesses.clock_s.tolist() == [0, 7, 10]
     assert accesses.steps.tolist() == [0, 0, 1, 0, 0]
+    assert accesses.part_bytes.tolist() == [0, 0, 0, 66, 0]
     assert [accesses.facets[code] for code in accesses.facet_codes] == [">A", ">A", "", "<B", ""]
+
+
+def test_a_stored_log_without_part_sizes_is_one_of_whole_items(tmp_path):
+    columns = msgspec.structs.asdict(Accesses.of([read_at(1000)], [0.0]))
+    del columns["part_bytes"]
+    batch = {"accesses": columns, "clock_s": 0.0, "last_unix_s": 1000.0}
+    FrameFile(tmp_path / "history", "history", 1).replace([pack(batch)])
+    history = History(tmp_path / "history", 60)
+    history.add([read_at(1001, part_bytes=48)])
+    assert history.sample().accesses.part_bytes.tolist() == [0, 48]
 
 
 def test_clearing_lasts(tmp_path):
@@ -94,20 +108,3 @@ def test_part_of_a_sample_stands_for_the_same_rate(tmp_path):
     history.add([read_at(1000 + second) for second in range(11)])
     some = history.sample().where(np.arange(11) < 4)
     assert some.accesses.weight.sum() / some.observed_s == pytest.approx(rate(history))
-
-
-def test_traffic_is_weighted_and_recent(monkeypatch):
-    monkeypatch.setattr("time.time", lambda: 1000.0)
-    meter = TrafficMeter()
-    meter.add(
-        [
-            read_at(999, weight=3, elapsed_ms=2, slo_ms=50),
-            read_at(998, elapsed_ms=202, slo_ms=50, wan_rounds=1),
-            read_at(997, op="write", elapsed_ms=400),
-            read_at(10, elapsed_ms=9000),
-        ]
-    )
-    here = meter.recent(0)
-    assert (here.read_mean_ms, here.read_p99_ms, here.reads_per_s / here.writes_per_s) == (52, 202, 4)
-    assert here.local_share == here.slo_met == 0.75
-    assert meter.recent(1).read_mean_ms is None

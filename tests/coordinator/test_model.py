@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -20,6 +22,7 @@ PARTS = [
 
 
 def build(logged, parts=PARTS):
+    """The log covers a day and the window 30, so each request counts 30 times."""
     accesses = Accesses.of(logged, [0.0] * len(logged))
     model = Model.build(small_topology(), parts)
     return model, model.problem(Sample(accesses, 86_400.0, 0.0), window_days=30)
@@ -29,18 +32,13 @@ def spelled(model, requests):
     names = model.table.names()
     return {
         (origin, slo_ms, *((names[requests.items[i]], requests.steps[i]) for i in range(start, end))): count
-        for origin, slo_ms, count, start, end in zip(
-            requests.origin,
-            requests.slo_ms,
-            requests.count,
-            requests.starts,
-            requests.starts[1:],
-            strict=False,
+        for origin, slo_ms, count, (start, end) in zip(
+            requests.origin, requests.slo_ms, requests.count, pairwise(requests.starts), strict=True
         )
     }
 
 
-def test_items_and_links():
+def test_items():
     model, problem = build([])
     names, items = model.table.names(), problem.items
     number = {name: position for position, name in enumerate(names)}
@@ -51,6 +49,11 @@ def test_items_and_links():
     assert [names[owner] for owner in items.owner[chosen]] == [str(v) for v in (ANN, CAT, ANN, BOB)]
     assert items.group[chosen[0]] == items.group[chosen[1]]
     assert len(set(items.group[chosen])) == 3
+
+
+def test_links_lead_from_vertices_to_their_lists_and_on_to_the_neighbours():
+    model, problem = build([])
+    names = model.table.names()
     assert {
         (names[a], names[b]) for a, b in zip(problem.links.source, problem.links.target, strict=True)
     } == {
@@ -81,6 +84,13 @@ def test_requests_are_merged_scaled_and_keep_their_steps():
         (1, np.inf, *touched): 30,
     }
     assert spelled(model, problem.writes) == {(0, np.inf, (f"{CAT}", 0)): 30}
+
+
+def test_a_read_of_part_of_a_list_stays_apart_from_one_of_all():
+    step = ">KNOWS", [ANN]
+    _, problem = build([(2, access(step, part_bytes=size)) for size in (0, 16, 16)])
+    assert dict(zip(problem.moved_bytes(problem.reads), problem.reads.count, strict=True)) == {40: 30, 16: 60}
+    assert sorted(set(problem.read_bytes)) == [1, 10, 20, 24, 30, 50]  # 24 is the mean of the three
 
 
 def test_vertices_that_the_log_saw_created_are_marked_with_their_lists():

@@ -1,8 +1,10 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from pytest import approx
@@ -14,7 +16,7 @@ from geolayer_cli import planning_files as files
 from geolayer_cli.commands.plan import plan
 from geolayer_coordinator.planner.problem import Problem
 from geolayer_coordinator.planner.scoring import score
-from tests.planner.cases import LINE_TEXT, random_problem, spelled
+from tests.planner.cases import LINE_TEXT, A, problem, random_problem, spelled
 
 ITEMS = "item,home,bytes,src,dst,labels\nzoë,d,1500,,,Person\n007,c,2000,,,\ne,d,100,zoë,007,\n"
 TRACE = (
@@ -113,6 +115,7 @@ def test_files_as_people_save_them(run, variant):
         ("trace", ":10,", ":-1,", r"line 1: .*\$.count"),
         ("trace", ":10,", ":1e-300,", "line 1: count is 1e-300, too small to plan with"),
         ("trace", ":10,", ':10,"samples":1e-300,', "line 1: samples is 1e-300, too small"),
+        ("trace", ":10,", ':10,"part_bytes":[0],', "line 1: it has 3 items but 1 part_bytes"),
         ("trace", ":10,", ':10,"steps":[0],', "line 1: it has 3 items but 1 steps"),
         ("trace", '["e"]}', '["e"', "line 2: .*truncated"),
         ("trace", '["e"]', "[" * 9999, "line 2"),
@@ -138,16 +141,28 @@ def test_an_input_is_never_overwritten(run):
         run("--out", "./items.csv")
 
 
-def test_a_written_problem_reads_back(tmp_path):
-    case = random_problem(2, restricted=True, steps=True).scaled(7.5)
+def written_and_read(tmp_path, case):
     files.write_problem(tmp_path, case, [f'{item}>"A,B"' for item in range(len(case.items))])
     items = files.read_items(tmp_path / "items.csv", case.topology, Policy(), Findings())
     trace = files.read_trace(tmp_path / "trace.jsonl", items, case.topology, Findings())
     links = files.read_links(tmp_path / "links.csv", items, Findings())
-    again = Problem(case.topology, items.items, trace.reads, trace.writes, links)
+    return Problem(case.topology, items.items, trace.reads, trace.writes, links), trace
+
+
+def test_a_written_problem_reads_back(tmp_path):
+    case = random_problem(2, restricted=True, steps=True).scaled(7.5)
+    again, trace = written_and_read(tmp_path, case)
     assert spelled(again.allowed) == spelled(case.allowed)
     assert score(again, again.allowed) == score(case, case.allowed)
     assert trace.count_per_sample == approx(7.5)
+
+
+def test_indexes_and_parts_of_items_read_back(tmp_path):
+    case = problem("bbb", [(A, [0, 1, 2], 1, 100, [0, 1, 2])], links=[(0, 1)], owner=[0, 0, 0])
+    case = replace(case, reads=replace(case.reads, part_bytes=np.array([0, 48, 0])))
+    again, _ = written_and_read(tmp_path, case)
+    assert again.is_index.tolist() == [False, False, True]
+    assert score(again, again.homes) == score(case, case.homes)
 
 
 def on_workload(shared, name, topology, *more):

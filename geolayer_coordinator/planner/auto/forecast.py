@@ -181,10 +181,12 @@ class Forecast:
         by_rtt = np.argsort(problem.topology.rtt_ms, axis=1, kind="stable")
         rtt_ms = np.take_along_axis(problem.topology.rtt_ms, by_rtt, axis=1)[log.origin]
         mbps = np.take_along_axis(problem.topology.mbps, by_rtt, axis=1)[log.origin]
-        if log.steps is not None:
-            rtt_ms = rtt_ms + self._costs.settings.fetch_ms
         size_bytes = log.sum_by_request(problem.moved_bytes(log))
-        in_time = rtt_ms * rounds[:, None] + transfer_ms(size_bytes[:, None], mbps) <= log.slo_ms[:, None]
+        latency_ms = rtt_ms * rounds[:, None] + transfer_ms(size_bytes[:, None], mbps)
+        if log.steps is not None:
+            settings = self._costs.settings
+            latency_ms += (settings.fetch_ms * rounds + settings.fetch_item_ms * np.diff(log.starts))[:, None]
+        in_time = latency_ms <= log.slo_ms[:, None]
         level: Ints = np.maximum(np.cumprod(in_time, axis=1).sum(axis=1) - 1, 0)
         return level
 
