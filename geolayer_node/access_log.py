@@ -18,7 +18,8 @@ from geolayer_node.storage.changes import Change
 
 LOG_IDS_MAX: Final = 2_000_000  # 16 MB
 IDS_PER_ARRAY: Final = 32  # an array's own weight, counted in ids
-LARGE_READ_IDS: Final = 50_000  # larger reads are sampled by size, so that logging costs little of any read
+# Once the log is half full, larger reads are sampled by size. Then they cost little room and time.
+LARGE_READ_IDS: Final = 50_000
 
 
 class AccessLog:
@@ -39,7 +40,7 @@ class AccessLog:
     def note_read(
         self, touched: list[Touched], weight: float, slo_ms: float, elapsed_ms: float, rounds: int
     ) -> None:
-        if (size := _size(touched)) > LARGE_READ_IDS:
+        if (size := _size(touched)) > LARGE_READ_IDS and self._ids + size > self._ids_max // 2:
             if random.random() * size > LARGE_READ_IDS:
                 return
             touched, weight = _first_touches(touched), weight * size / LARGE_READ_IDS

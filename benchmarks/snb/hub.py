@@ -20,6 +20,7 @@ QUERIES: Final = {
     f"{HUB}-[:EDGE]->(x) RETURN count(x)": EDGES,
     f"{HUB}--() RETURN count(*)": EDGES,
     f"{HUB}-[:EDGE]->(x) RETURN x.id LIMIT 10": 10,
+    f"{HUB}-[r:EDGE]->(:Vertex {{id: 777777}}) RETURN count(r)": 1,
     f"{HUB}-[r]-(x:Vertex) WHERE x.id % 2 = 0 RETURN r, x LIMIT 10": 10,
 }
 

@@ -18,6 +18,7 @@ from geolayer_node.storage.records import BEGINNING_TS
 
 # An insert rewrites one chunk and the directory. At a million entries both are about 40 KB.
 CHUNK_ENTRIES_MAX: Final = 1024
+LONG_LIST_CHUNKS: Final = 32  # a list with fewer is read whole, and so cached, even for one of its entries
 BEGINNING_REVISION: Final = 1
 
 # The columns of the directory, which has a row for each chunk, in key order.
@@ -124,6 +125,10 @@ def read(disk: Disk, vertex: int, facet: str, head: Head, ts: int, limit: int | 
         size += live
     loops = len(probe(disk, vertex, facet, head, ts, [vertex])[0])
     return EntryList(head.revision, head.changed_ts, size, *_columns(parts), loops)
+
+
+def is_long(head: Head) -> bool:
+    return len(_directory(head)) >= LONG_LIST_CHUNKS
 
 
 def read_toward(disk: Disk, vertex: int, facet: str, head: Head, ts: int, neighbours: list[int]) -> EntryList:

@@ -92,7 +92,7 @@ class Store:
                 missing.append(vertex)
         for vertex, value in self._heads(missing, facet):
             head = lists.decode_head(value)
-            if targets and head.directory:
+            if targets and lists.is_long(head):
                 found[vertex] = lists.read_toward(self.disk, vertex, facet, head, ts, targets[vertex])
                 continue
             entries = found[vertex] = lists.read(self.disk, vertex, facet, head, ts, limit)

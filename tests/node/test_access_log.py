@@ -22,12 +22,13 @@ def test_a_full_access_log_stays_bounded_and_keeps_the_rate():
     assert {len(access.touched) for access in accesses} == {1}
 
 
-def test_large_reads_are_sampled_without_bias_and_name_each_item_once():
+def test_large_reads_are_sampled_without_bias_once_room_is_short_and_name_each_item_once():
     random.seed(1)
-    log, ids = AccessLog(ids_max=10**8), vertex_id(0, 1, 0) + np.arange(LARGE_READ_IDS) % 1000
+    log, ids = AccessLog(ids_max=10**6), vertex_id(0, 1, 0) + np.arange(LARGE_READ_IDS) % 1000
     for _ in range(400):
         log.note_read([Touched(0, "", ids[:10]), Touched(1, "", ids), Touched(2, "", ids[::-1])], 1, 0, 1, 0)
     accesses = log.drain()
     assert len(accesses) < 250
     assert sum(access.weight for access in accesses) == pytest.approx(400, rel=0.15)
+    assert [access.weight > 1 for access in accesses[:5]] == [False, False, False, False, True]
     assert [(each.step, len(each.vertices)) for each in accesses[0].touched] == [(0, 10), (1, 990)]

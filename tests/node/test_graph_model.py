@@ -124,6 +124,7 @@ def random_copies(model, rng):
 @pytest.mark.parametrize(("seed", "columnar_from"), [(0, 1), (1, 10), (2, 1000)])
 def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, seed, columnar_from):
     monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 4)
+    monkeypatch.setattr(lists, "LONG_LIST_CHUNKS", 3)
     monkeypatch.setattr(columnar_graph, "BATCH_MIN", columnar_from)
     rng, history = random.Random(seed), [(0, Model())]
     with Nodes(tmp_path, 3) as nodes:

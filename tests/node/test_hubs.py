@@ -3,11 +3,17 @@
 import pytest
 
 from geolayer.placement import ItemSet
+from geolayer_node.storage import lists
 from tests.support.inprocess import Nodes
 
 CUSTOMERS = 2500  # so a shop's list has several chunks
 BETWEEN = "MATCH (s:Party {id: $shop})-[r:REFUNDS]->(c:Party {id: $customer})"
 AMOUNTS = f"{BETWEEN} RETURN r.amount ORDER BY r.amount"
+
+
+@pytest.fixture(autouse=True)
+def _a_few_chunks_make_a_list_long(monkeypatch):
+    monkeypatch.setattr(lists, "LONG_LIST_CHUNKS", 2)
 
 
 @pytest.fixture(scope="module")
