@@ -26,7 +26,7 @@ _UNMET_SLOS_SHOWN: Final = 5
 @click.option(
     "--validate/--no-validate",
     default=True,
-    help="Also plan from two thirds of the log and try that on the rest, to say what to expect.",
+    help="Also plan from most of the log and try that on the rest, to say what to expect.",
 )
 @planner_options
 @click.option(

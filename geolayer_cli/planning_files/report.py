@@ -60,7 +60,7 @@ class Report:
         if unseen := placement.held_out:
             self._say(
                 f"Expect about {unseen.mean_ms:.1f} ms and ${_usd(unseen.total)} on new requests: "
-                "a plan made from two thirds of the trace gave that on the rest."
+                "a plan made from most of the trace gave that on the rest."
             )
         if placement.cost_bound is not None:
             counted = ", its priced latency included" if self.settings.latency_price else ""
