@@ -73,4 +73,5 @@ def _share_of_their_reads(problem: Problem, some: Requests, default: float) -> F
     part, whole = (
         writes.sum_by_request(each.count_by_item(items)[writes.items]) for each in (some, problem.reads)
     )
-    return np.divide(part, whole, out=np.full(len(writes), default), where=whole > 0).clip(max=1)
+    shares: Floats = np.divide(part, whole, out=np.full(len(writes), default), where=whole > 0)
+    return np.minimum(shares, 1)
