@@ -9,8 +9,12 @@ install: .venv/.installed
 demo: .venv/.installed
 	$(BIN)/geolayer demo
 
+# These check the delays of emulated links, so they have the machine to themselves.
+TIMED_TESTS := tests/wan tests/docker
+
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TIMED_TESTS:%=--ignore %)
+	$(BIN)/python -m pytest $(TIMED_TESTS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

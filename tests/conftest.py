@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from geolayer_cli.local_cluster import ports
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -11,6 +13,18 @@ def skip_or_fail_in_ci(reason):
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ports_of_its_own():
+    """Or one worker could take the port of a node that another has stopped for a moment."""
+    with pytest.MonkeyPatch.context() as patch:
+        if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+            usable = ports._lasting_ports(1)
+            size = len(usable) // int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+            own = usable[size * int(worker.removeprefix("gw")) :][:size]
+            patch.setattr(ports, "_lasting_ports", lambda _count: own)
+        yield
 
 
 @pytest.fixture(scope="session")

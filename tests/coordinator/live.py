@@ -4,8 +4,11 @@ import ssl
 from contextlib import closing
 from http.client import HTTPConnection, HTTPSConnection
 
+from geolayer_coordinator.planner.settings import Settings
 from tests.support.commands import run, run_json
 from tests.support.inprocess import eventually
+
+FETCH_MS = Settings().fetch_ms  # what the model adds to a link's time
 
 
 def command(cluster, name, *options):

@@ -11,7 +11,7 @@ from geolayer.errors import AccessDenied, InvalidInput
 from geolayer.security import Security
 from geolayer_coordinator.dashboard.server import DashboardServer
 from tests.conftest import skip_or_fail_in_ci
-from tests.coordinator.live import ask, create_documents, fetch, read_rounds
+from tests.coordinator.live import FETCH_MS, ask, create_documents, fetch, read_rounds
 from tests.support.cluster import running_cluster
 from tests.support.inprocess import eventually
 
@@ -158,7 +158,9 @@ def test_metrics_give_the_epochs_the_log_and_the_prediction(cluster, read_token)
     value = {(sample.name, *sample.labels.values()): sample.value for sample in samples}
     assert value["geolayer_plan_epoch", "auto"] == value["geolayer_dc_active_epoch", "a"] == 2
     assert value["geolayer_log_requests", "read"] == 3
-    assert value["geolayer_predicted_read_mean_seconds", "home"] == pytest.approx(0.02, abs=0.001)
+    assert value["geolayer_predicted_read_mean_seconds", "home"] == pytest.approx(
+        (20 + FETCH_MS) / 1000, abs=0.001
+    )
 
 
 def test_an_open_dashboard_stays_on_loopback():

@@ -15,7 +15,7 @@ from geolayer_cli.demo.users import Population
 from geolayer_cli.local_cluster import COORDINATOR
 from geolayer_cli.main import cli
 from geolayer_coordinator.api import ConfigureRequest, RebalanceRequest
-from tests.coordinator.live import ask, command, create_documents, read_rounds
+from tests.coordinator.live import FETCH_MS, ask, command, create_documents, read_rounds
 from tests.support.cluster import running_cluster, small_topology
 from tests.support.inprocess import eventually
 
@@ -69,7 +69,7 @@ def test_a_dry_run_predicts_what_the_rebalance_then_does(cluster):
     dry = ask(cluster, "rebalance", "--dry-run")
     assert (dry["epoch"], dry["log"]["reads"], dry["unmet_slo_count"]) == (before, 9, 0)
     assert dry["current"] == dry["home"]
-    assert dry["home"]["mean_ms"] == pytest.approx(20, abs=0.1)
+    assert dry["home"]["mean_ms"] == pytest.approx(20 + FETCH_MS, abs=0.1)
     assert (dry["home"]["slo_met"], dry["predicted"]["slo_met"], dry["predicted"]["mean_ms"]) == (0, 1, 0)
     terms = sum(dry["predicted"][f"{term}_usd"] for term in ("storage", "read", "write", "association"))
     assert dry["predicted"]["total_usd"] == pytest.approx(terms)
@@ -167,7 +167,7 @@ def test_changed_links_and_settings_reach_the_planner(cluster, tmp_path):
     try:
         ask(cluster, "configure", "--topology", topology, "--copies-max", 1)
         capped = ask(cluster, "rebalance", "--strategy", "full")["predicted"]
-        assert (capped["mean_ms"], capped["copies_by_bytes"]) == (pytest.approx(75, abs=0.1), 1)
+        assert (capped["mean_ms"], capped["copies_by_bytes"]) == (pytest.approx(75 + FETCH_MS, abs=0.1), 1)
         assert rounds_at(cluster, "c", [1]) == [1]
         assert ask(cluster, "rebalance", "--dry-run", "--copies-max", 3)["predicted"]["mean_ms"] == 0
     finally:
