@@ -205,7 +205,7 @@ def test_bad_graphml_gets_its_cause(tmp_path, text, message):
     [
         "# From\tTo\n30\t9223372036854775807\r\n\n-1  30",
         "30,9223372036854775807\n-1,30\n",
-        gzip.compress(b"Votes\n% more\n30 9223372036854775807\n-1 30\n"),
+        gzip.compress(b"Votes\n% more\n30 9223372036854775807\n-1 30\n", mtime=0),
         "30 9223372036854775807\n-1 30\n".encode("utf-16"),
     ],
 )

@@ -176,7 +176,7 @@ def test_other_code_pages_are_not_guessed(tmp_path, name, encoding):
         (b":ID,x:nmber\n1,2\n", "line 1, column 2 .*there is no type 'nmber'"),
         (b"id,x\n1,2\nTotal,2\n", "line 3, column 1 .*'Total'"),
         ("id,x\n1,é\n".encode() + b"2,\xe9\n", "line 3: byte 0xe9"),
-        (gzip.compress(b"id\n" + b"1\n" * 100)[:-12], "cannot read"),
+        (gzip.compress(b"id\n" + b"1\n" * 100, mtime=0)[:-12], "cannot read"),
     ],
 )
 def test_a_broken_file_gets_its_cause(tmp_path, content, message):
