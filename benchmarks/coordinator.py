@@ -13,9 +13,9 @@ from contextlib import contextmanager
 import click
 import numpy as np
 
-from geolayer.control import Access, InventoryPart, Touched
-from geolayer.items import Ids, vertex_id
-from geolayer.topology import load_topology
+from geolayer.cluster.control import Access, InventoryPart, Touched
+from geolayer.cluster.items import Ids, vertex_id
+from geolayer.cluster.topology import load_topology
 from geolayer_coordinator.accesses import Accesses, Sample
 from geolayer_coordinator.compression import compress, expand
 from geolayer_coordinator.history import TOUCHES_MAX

@@ -18,7 +18,7 @@ from pathlib import Path
 import click
 import psutil
 
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.local_cluster import LocalCluster
 

@@ -15,13 +15,13 @@ from typing import Final
 import msgspec
 import tomli_w
 
-from geolayer.control import Timestamp
+from geolayer.cluster.control import Timestamp
+from geolayer.cluster.policy import Policy
+from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import InvalidInput
-from geolayer.packing import pack, unpack
-from geolayer.policy import Policy
-from geolayer.rpc import Empty, Stream
-from geolayer.textfile import read_text
-from geolayer.topology import Topology, parse_topology
+from geolayer.plumbing.packing import pack, unpack
+from geolayer.plumbing.rpc import Empty, Stream
+from geolayer.plumbing.textfile import read_text
 from geolayer_cli.target import Target
 from geolayer_node.storage.rocks import ROCKS_FOLDER
 from geolayer_node.storage.store import FORMAT_VERSION

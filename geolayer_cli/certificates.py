@@ -1,4 +1,4 @@
-"""Makes the folder of certificates and tokens that geolayer/security.py loads."""
+"""Makes the folder of certificates and tokens that geolayer/plumbing/security.py loads."""
 
 from __future__ import annotations
 
@@ -19,9 +19,16 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.security import CA_FILE, COORDINATOR_NAME, ROLES, TOKEN_HASHES_FILE, split_address, token_hash
-from geolayer.topology import Topology
+from geolayer.plumbing.security import (
+    CA_FILE,
+    COORDINATOR_NAME,
+    ROLES,
+    TOKEN_HASHES_FILE,
+    split_address,
+    token_hash,
+)
 from geolayer_wan.links import EMULATOR_NAME
 
 DEFAULT_DAYS: Final = 825

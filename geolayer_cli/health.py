@@ -9,8 +9,8 @@ from typing import Final
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from geolayer.channels import open_channel
-from geolayer.security import Credentials
+from geolayer.plumbing.channels import open_channel
+from geolayer.plumbing.security import Credentials
 from geolayer_cli.target import Target
 from geolayer_wan.probes import UNREACHED_PEERS, Peers
 

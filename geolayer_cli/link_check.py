@@ -10,9 +10,9 @@ from typing import Final
 
 from msgspec.structs import replace
 
+from geolayer.cluster.topology import Topology
 from geolayer.errors import DeadlineExceeded, InvalidInput, Overloaded, Unavailable
-from geolayer.rpc import Empty, Method, Reply, Request
-from geolayer.topology import Topology
+from geolayer.plumbing.rpc import Empty, Method, Reply, Request
 from geolayer_cli.target import Target
 from geolayer_wan.links import READ_LINKS, Links, LinkState
 from geolayer_wan.probes import MEASURE_LINK, Measurement, Probe

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import Final
 
 import geolayer
-from geolayer.bookmarks import bookmark_ts
+from geolayer.plumbing.bookmarks import bookmark_ts
 from geolayer_cli.target import Target
 
 BOOKMARK_FILE: Final = "bookmark"

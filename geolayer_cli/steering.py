@@ -6,10 +6,10 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Final
 
-from geolayer.control import Epoch
+from geolayer.cluster.control import Epoch
+from geolayer.cluster.topology import parse_topology
 from geolayer.errors import Unavailable
-from geolayer.rpc import Empty
-from geolayer.topology import parse_topology
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli.target import Target
 from geolayer_coordinator import api
 

@@ -12,11 +12,11 @@ from typing import Any, Final
 import click
 
 import geolayer
-from geolayer.control import DESCRIBE_CLUSTER
+from geolayer.cluster.control import DESCRIBE_CLUSTER
+from geolayer.cluster.topology import Topology, load_topology, parse_topology
 from geolayer.errors import InvalidInput
-from geolayer.rpc import Empty, Remote
-from geolayer.security import CA_FILE, Credentials
-from geolayer.topology import Topology, load_topology, parse_topology
+from geolayer.plumbing.rpc import Empty, Remote
+from geolayer.plumbing.security import CA_FILE, Credentials
 
 # Inside a local cluster's folder.
 TOPOLOGY_FILE: Final = "topology.toml"

@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import Access
-from geolayer.items import Ids
+from geolayer.cluster.control import Access
+from geolayer.cluster.items import Ids
 
 _STEP_MAX: Final = np.iinfo(np.int16).max
 _PART_BYTES_MAX: Final = np.iinfo(np.int32).max

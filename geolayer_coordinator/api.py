@@ -6,9 +6,9 @@ from typing import Any, Final, Literal
 
 import msgspec
 
-from geolayer.control import Epoch, InventoryPart, NodeState, Plan, RoutingMode
-from geolayer.policy import Policy
-from geolayer.rpc import Empty, Method
+from geolayer.cluster.control import Epoch, InventoryPart, NodeState, Plan, RoutingMode
+from geolayer.cluster.policy import Policy
+from geolayer.plumbing.rpc import Empty, Method
 from geolayer_coordinator.accesses import Sample
 
 SettingChanges = dict[str, Any]  # fields of the planner's Settings that differ from their defaults

@@ -13,11 +13,11 @@ from typing import Final
 import msgspec
 from msgspec.structs import replace
 
-from geolayer.control import Plan
+from geolayer.cluster.control import Plan
+from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import InvalidInput, StorageError
-from geolayer.layers import LayeredGraph
-from geolayer.packing import pack, unpack
-from geolayer.topology import Topology, parse_topology
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_coordinator.api import (
     Assessment,
     Cause,

@@ -7,9 +7,9 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.control import Plan
-from geolayer.items import KIND_MASK, ROOT_KIND
-from geolayer.placement import ItemSet, Rule, holder_masks
+from geolayer.cluster.control import Plan
+from geolayer.cluster.items import KIND_MASK, ROOT_KIND
+from geolayer.cluster.placement import ItemSet, Rule, holder_masks
 from geolayer_coordinator.model import Model
 from geolayer_coordinator.planner.problem import Flags, Masks, bit, has
 

@@ -6,10 +6,10 @@ from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
-from geolayer.control import Plan
+from geolayer.cluster.control import Plan
+from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import InvalidInput
-from geolayer.layers import LayeredGraph
-from geolayer.topology import Topology, parse_topology
 from geolayer_coordinator.api import Configuration, ConfigureRequest, SettingChanges
 from geolayer_coordinator.catalog import State, checked_settings, with_links_of
 from geolayer_coordinator.planner.settings import Settings

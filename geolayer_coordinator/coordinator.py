@@ -10,12 +10,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Final, Self
 
-from geolayer.control import DESCRIBE_CLUSTER, ClusterDescription, Epoch
+from geolayer.cluster.control import DESCRIBE_CLUSTER, ClusterDescription, Epoch
+from geolayer.cluster.topology import Topology
 from geolayer.errors import Error, InvalidInput, Unavailable
-from geolayer.rpc import Empty
-from geolayer.security import COORDINATOR_NAME, Security
-from geolayer.server import Call, Server
-from geolayer.topology import Topology
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.rpc import Empty
+from geolayer.plumbing.security import COORDINATOR_NAME, Security
+from geolayer.plumbing.server import Server
 from geolayer_coordinator import api
 from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.collector import Collector

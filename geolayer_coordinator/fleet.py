@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Final, Generic, NamedTuple
 
-from geolayer.control import (
+from geolayer.cluster.control import (
     DRAIN_LOG,
     INVENTORY,
     NODE_STATE,
@@ -16,11 +16,11 @@ from geolayer.control import (
     InventoryRequest,
     NodeState,
 )
+from geolayer.cluster.policy import Policy
+from geolayer.cluster.topology import Topology
 from geolayer.errors import Error, InvalidInput, Unavailable
-from geolayer.policy import Policy
-from geolayer.rpc import Empty, Method, Remote, Reply, Request
-from geolayer.security import Credentials
-from geolayer.topology import Topology
+from geolayer.plumbing.rpc import Empty, Method, Remote, Reply, Request
+from geolayer.plumbing.security import Credentials
 
 _log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import Access
+from geolayer.cluster.control import Access
 from geolayer.errors import StorageError
-from geolayer.packing import pack, unpack
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_coordinator.accesses import Accesses, Sample
 from geolayer_coordinator.api import LogSummary
 from geolayer_coordinator.frames import FrameFile

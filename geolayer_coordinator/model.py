@@ -10,8 +10,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import InventoryPart
-from geolayer.items import (
+from geolayer.cluster.control import InventoryPart
+from geolayer.cluster.items import (
     KIND_BITS,
     KIND_MASK,
     MEMBERS,
@@ -23,7 +23,7 @@ from geolayer.items import (
     kind_of_label,
     root_of,
 )
-from geolayer.topology import Topology
+from geolayer.cluster.topology import Topology
 from geolayer_coordinator.accesses import Accesses, Sample
 from geolayer_coordinator.planner.patterns import scramble
 from geolayer_coordinator.planner.problem import Flags, Items, Links, Masks, Problem, Requests

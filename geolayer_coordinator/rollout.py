@@ -9,9 +9,9 @@ from __future__ import annotations
 import threading
 from typing import Final, Literal, NamedTuple
 
-from geolayer.budget import Budget
-from geolayer.control import ACTIVATE, RETIRE, STAGE, Epoch, NodeState, Plan
+from geolayer.cluster.control import ACTIVATE, RETIRE, STAGE, Epoch, NodeState, Plan
 from geolayer.errors import DeadlineExceeded
+from geolayer.plumbing.budget import Budget
 from geolayer_coordinator.api import Served
 from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.fleet import Fleet, NodeStates

@@ -11,10 +11,10 @@ from typing import Final
 
 from msgspec.structs import replace
 
-from geolayer.budget import Budget
-from geolayer.control import Plan
+from geolayer.cluster.control import Plan
+from geolayer.cluster.layers import LayeredGraph
 from geolayer.errors import InvalidInput
-from geolayer.layers import LayeredGraph
+from geolayer.plumbing.budget import Budget
 from geolayer_coordinator import tuner
 from geolayer_coordinator.api import (
     Assessment,

@@ -9,8 +9,8 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.control import RoutingMode
-from geolayer.placement import ItemSet
+from geolayer.cluster.control import RoutingMode
+from geolayer.cluster.placement import ItemSet
 from geolayer_coordinator import compression
 from geolayer_coordinator.accesses import Sample
 from geolayer_coordinator.api import Assessment, Forecast, LogSummary, Moves

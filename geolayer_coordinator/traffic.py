@@ -12,7 +12,7 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import Access
+from geolayer.cluster.control import Access
 from geolayer_coordinator.api import Traffic
 
 WINDOW_S: Final = 30.0

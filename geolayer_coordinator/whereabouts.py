@@ -10,11 +10,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import FIND_VERTEX, FoundVertex, VertexKey
+from geolayer.cluster.control import FIND_VERTEX, FoundVertex, VertexKey
+from geolayer.cluster.items import OUT, RECORD, shard_of
+from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.items import OUT, RECORD, shard_of
-from geolayer.placement import ItemSet
-from geolayer.topology import Topology
 from geolayer_coordinator.accesses import Accesses
 from geolayer_coordinator.catalog import Catalog, State
 from geolayer_coordinator.compression import copies_of

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from geolayer.budget import QUERY_MEMORY_BYTES_MAX
-from geolayer.security import Security
-from geolayer_node.storage.log import LOG_BYTES
+from geolayer.plumbing.budget import QUERY_MEMORY_BYTES_MAX
+from geolayer.plumbing.security import Security
+from geolayer_node.shard.log import LOG_BYTES
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import os
 import sys
 from pathlib import Path
 
+from geolayer.cluster.topology import load_topology
 from geolayer.errors import Error, InvalidInput
-from geolayer.logs import configure_logging
-from geolayer.security import Security
-from geolayer.topology import load_topology
+from geolayer.plumbing.logs import configure_logging
+from geolayer.plumbing.security import Security
 from geolayer_wan.emulator import run_emulator
 from geolayer_wan.links import EMULATOR_NAME
 

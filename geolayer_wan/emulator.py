@@ -12,10 +12,10 @@ from typing import Final
 
 import msgspec
 
+from geolayer.cluster.topology import DCS_MAX, Topology
 from geolayer.errors import Unavailable
-from geolayer.security import Security
-from geolayer.server import Server
-from geolayer.topology import DCS_MAX, Topology
+from geolayer.plumbing.security import Security
+from geolayer.plumbing.server import Server
 from geolayer_wan.links import CHANGE_LINKS, FOLLOW_LINKS, FOLLOW_S, READ_LINKS, LinkChange, Links, Shaped
 from geolayer_wan.relay import Relay
 

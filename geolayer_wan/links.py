@@ -7,9 +7,9 @@ from typing import Final
 
 import msgspec
 
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.rpc import Empty, Method
-from geolayer.topology import Topology
+from geolayer.plumbing.rpc import Empty, Method
 
 EMULATOR_NAME: Final = "_wan"  # names its certificate; no DC's name begins with "_"
 

@@ -10,9 +10,10 @@ from typing import Final
 import msgspec
 
 from geolayer.errors import InvalidInput, Unavailable
-from geolayer.rpc import Empty, Method, Remote, Reply, Request
-from geolayer.security import Credentials
-from geolayer.server import Call, Server
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.rpc import Empty, Method, Remote, Reply, Request
+from geolayer.plumbing.security import Credentials
+from geolayer.plumbing.server import Server
 from geolayer_wan.links import CHANGE_LINKS, READ_LINKS
 
 BULK_S_MAX: Final = 60.0

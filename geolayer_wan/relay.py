@@ -13,9 +13,9 @@ from functools import partial
 from http import HTTPStatus
 from typing import Final, cast
 
-from geolayer.security import split_address
-from geolayer.server import cannot_listen
-from geolayer.topology import Topology
+from geolayer.cluster.topology import Topology
+from geolayer.plumbing.security import split_address
+from geolayer.plumbing.server import cannot_listen
 from geolayer_wan.links import Links
 from geolayer_wan.resolver import Resolver
 from geolayer_wan.tunnel import TunnelEnd

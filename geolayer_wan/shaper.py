@@ -11,10 +11,10 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Final, NoReturn
 
+from geolayer.cluster.topology import Topology
 from geolayer.errors import Error
-from geolayer.rpc import Remote
-from geolayer.security import Credentials, split_address
-from geolayer.topology import Topology
+from geolayer.plumbing.rpc import Remote
+from geolayer.plumbing.security import Credentials, split_address
 from geolayer_wan.links import FOLLOW_LINKS, FOLLOW_S, Links, Shaped
 from geolayer_wan.netem import Netem
 from geolayer_wan.resolver import Resolver

@@ -3,7 +3,7 @@ from unicodedata import normalize
 import pytest
 
 from geolayer import InvalidInput
-from geolayer.policy import HomeRule, Policy, load_policy
+from geolayer.cluster.policy import HomeRule, Policy, load_policy
 from tests.support.cluster import small_topology
 
 TOPOLOGY = small_topology("ab")

@@ -1,7 +1,7 @@
 import pytest
 
 from geolayer import InvalidInput
-from geolayer.topology import built_in_names, load_topology, parse_topology
+from geolayer.cluster.topology import built_in_names, load_topology, parse_topology
 
 TWO_DCS = """
 [prices]

@@ -9,8 +9,8 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import EdgeBatch, GraphSource
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import EdgeBatch, GraphSource
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.load import load_graph
 from geolayer_cli.importing.options import ReadOptions

@@ -26,8 +26,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from benchmarks.analytics.graphs import GRAPHS, load_with_weights, source_of
-from geolayer.analysis import DEFAULT_ITERATIONS, Analysis, Job, run_analysis
-from geolayer.bulk.findings import Findings
+from geolayer.cluster.analysis import DEFAULT_ITERATIONS, Analysis, Job, run_analysis
+from geolayer.cluster.bulk.findings import Findings
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.steering import configure, rebalance
 from geolayer_coordinator.api import ConfigureRequest

@@ -24,8 +24,8 @@ from benchmarks.evaluation.report import write_report
 from benchmarks.evaluation.runner import OutOfTime, Runner, borrowed
 from benchmarks.evaluation.suite import Cell, Study
 from benchmarks.evaluation.workloads import source_label
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY, Topology, load_topology
 from geolayer.errors import Error, InvalidInput
-from geolayer.topology import DEFAULT_TOPOLOGY, Topology, load_topology
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.output import messages
 from geolayer_cli.target import Target

@@ -16,9 +16,9 @@ from benchmarks.evaluation.results import Load, Measured, Timed
 from benchmarks.evaluation.suite import AUTO, OWN_ROUTING, Cell, Study
 from benchmarks.evaluation.traffic import Meter, run_closed_loop, run_open_loop
 from benchmarks.evaluation.workloads import Request
+from geolayer.cluster.topology import Topology, load_topology
 from geolayer.errors import Error
-from geolayer.rpc import Empty
-from geolayer.topology import Topology, load_topology
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli import steering
 from geolayer_cli.demo.driver import Latency, Timing
 from geolayer_cli.local_cluster import LocalCluster

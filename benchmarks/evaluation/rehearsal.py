@@ -21,9 +21,9 @@ from benchmarks.evaluation.workloads import (
     source_label,
     workload_for,
 )
-from geolayer.control import NODE_STATE
-from geolayer.rpc import Empty
-from geolayer.topology import Topology
+from geolayer.cluster.control import NODE_STATE
+from geolayer.cluster.topology import Topology
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli import steering
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.load import load_graph

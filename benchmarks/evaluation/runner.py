@@ -14,8 +14,8 @@ from benchmarks.evaluation.bench import Bench
 from benchmarks.evaluation.rehearsal import Rehearsal, rehearse
 from benchmarks.evaluation.results import Measured, Shelf, write_atomically
 from benchmarks.evaluation.suite import Cell, Study
-from geolayer.packing import pack, unpack
-from geolayer.topology import Topology
+from geolayer.cluster.topology import Topology
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_cli import steering
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.output import messages

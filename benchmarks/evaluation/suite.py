@@ -7,7 +7,7 @@ from typing import Final
 
 import msgspec
 
-from geolayer.control import RoutingMode
+from geolayer.cluster.control import RoutingMode
 
 RIVALS: Final = ("random3", "top3", "adp", "dcd")
 OTHER_LINKS: Final = ("asia8", "europe8")

@@ -13,8 +13,8 @@ import psutil
 
 from benchmarks.evaluation.results import Usage
 from benchmarks.evaluation.workloads import Request
-from geolayer.control import NODE_STATE
-from geolayer.rpc import Empty
+from geolayer.cluster.control import NODE_STATE
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli.demo.driver import Statement, Timing, User, drive
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.target import Target

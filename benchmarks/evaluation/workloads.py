@@ -16,10 +16,10 @@ from numpy.random import Generator
 
 import geolayer
 from benchmarks.snb.validation import query_text
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import GraphSource
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import GraphSource
+from geolayer.cluster.items import shard_of
 from geolayer.errors import InvalidInput
-from geolayer.items import shard_of
 from geolayer.values import Value
 from geolayer_cli.demo.users import Ranking
 

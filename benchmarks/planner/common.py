@@ -7,9 +7,9 @@ from typing import Final, NamedTuple
 
 import click
 
-from geolayer.bulk.findings import Findings
-from geolayer.policy import Policy
-from geolayer.topology import load_topology
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.policy import Policy
+from geolayer.cluster.topology import load_topology
 from geolayer_cli import planning_files as files
 from geolayer_coordinator.planner.holdout import split_log
 from geolayer_coordinator.planner.problem import Problem

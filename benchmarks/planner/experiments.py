@@ -11,7 +11,7 @@ import click
 
 from benchmarks.planner.common import FOLDER, Workload, cost_and_latency, load_workload
 from benchmarks.tables import print_table
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import has
 from geolayer_coordinator.planner.scoring import score

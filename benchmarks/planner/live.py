@@ -16,7 +16,7 @@ from typing import Final
 import click
 
 from benchmarks.tables import print_table
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
 from geolayer_cli import steering
 from geolayer_cli.demo.driver import drive
 from geolayer_cli.demo.users import Population

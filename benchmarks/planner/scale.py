@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from benchmarks.planner.common import cost_and_latency
 from benchmarks.tables import print_table
-from geolayer.topology import Coordinator, DataCentre, Link, Topology, load_topology
+from geolayer.cluster.topology import Coordinator, DataCentre, Link, Topology, load_topology
 from geolayer_coordinator.planner.planning import plan
 from geolayer_coordinator.planner.problem import Ints, Items, Links, Problem, Requests
 from geolayer_coordinator.planner.scoring import score

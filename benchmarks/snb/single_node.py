@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import geolayer
-from geolayer.topology import Coordinator, DataCentre, Prices, Topology
+from geolayer.cluster.topology import Coordinator, DataCentre, Prices, Topology
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.target import Target
 

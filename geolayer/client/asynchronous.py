@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import grpc
 
-from geolayer.channels import channel_options, tls_of
 from geolayer.client.operations import Delete, Operation, Put, VertexRef, put_request, reference
 from geolayer.client.results import Result, WriteResult, results_of, rows_of, write_result_of
 from geolayer.client.session import (
@@ -25,11 +24,12 @@ from geolayer.client.session import (
     was_applied,
 )
 from geolayer.errors import InvalidInput
+from geolayer.plumbing.channels import channel_options, tls_of
+from geolayer.plumbing.security import Credentials
+from geolayer.plumbing.status_codes import from_failure
+from geolayer.plumbing.wire import read_value
 from geolayer.proto import graph_pb2 as pb
-from geolayer.security import Credentials
-from geolayer.status_codes import from_failure
 from geolayer.values import Value, Vertex
-from geolayer.wire import read_value
 
 
 async def connect_async(

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import grpc
 
-from geolayer.channels import open_channel
 from geolayer.client.operations import Delete, Operation, Put, VertexRef, put_request, reference
 from geolayer.client.results import Result, WriteResult, results_of, rows_of, write_result_of
 from geolayer.client.session import (
@@ -27,16 +26,17 @@ from geolayer.client.session import (
     was_applied,
 )
 from geolayer.errors import InvalidInput
+from geolayer.plumbing.channels import open_channel
+from geolayer.plumbing.rpc import Remote
+from geolayer.plumbing.security import Credentials
+from geolayer.plumbing.status_codes import from_failure
+from geolayer.plumbing.wire import read_value
 from geolayer.proto import graph_pb2 as pb
-from geolayer.rpc import Remote
-from geolayer.security import Credentials
-from geolayer.status_codes import from_failure
 from geolayer.values import Value, Vertex
-from geolayer.wire import read_value
 
 if TYPE_CHECKING:
-    from geolayer.analysis import Analysis, Progress
-    from geolayer.bulk.report import LoadReport
+    from geolayer.cluster.analysis import Analysis, Progress
+    from geolayer.cluster.bulk.report import LoadReport
 
 
 def connect(
@@ -187,7 +187,7 @@ class Client:
         **options: Any,
     ) -> Analysis:
         """Run a whole-graph algorithm. docs/analytics.md lists the algorithms and their options."""
-        from geolayer.analysis import job_of, run_analysis
+        from geolayer.cluster.analysis import job_of, run_analysis
 
         with Remote(self._session.endpoints[0].address, self._session.credentials) as node:
             analysis = run_analysis(node, job_of(algorithm, **options), on_progress, timeout)
@@ -206,9 +206,9 @@ class Client:
         dc_by_value: Mapping[str, str] | None = None,
     ) -> LoadReport:
         """Load a NetworkX graph, all or nothing. docs/import.md explains the options."""
-        from geolayer.bulk.from_networkx import networkx_source
-        from geolayer.bulk.homes import HomeOptions
-        from geolayer.bulk.loader import run_load
+        from geolayer.cluster.bulk.from_networkx import networkx_source
+        from geolayer.cluster.bulk.homes import HomeOptions
+        from geolayer.cluster.bulk.loader import run_load
 
         options = HomeOptions(homes, home_by, dict(dc_by_value or {}))
         with ExitStack() as stack:

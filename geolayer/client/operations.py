@@ -7,9 +7,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
 from geolayer.errors import InvalidInput
+from geolayer.plumbing.wire import write_properties, write_value
 from geolayer.proto import graph_pb2 as pb
 from geolayer.values import Value, Vertex
-from geolayer.wire import write_properties, write_value
 
 
 @dataclass(frozen=True)

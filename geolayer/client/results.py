@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from geolayer.errors import InvalidInput
+from geolayer.plumbing.wire import read_value
 from geolayer.proto import graph_pb2 as pb
 from geolayer.values import Duration, Edge, Path, Value, Vertex
-from geolayer.wire import read_value
 
 
 @dataclass(frozen=True)

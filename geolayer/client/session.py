@@ -13,8 +13,6 @@ from typing import Any, Final, Literal, TypeAlias
 
 import grpc
 
-from geolayer.bookmarks import RECEIPTS_KEPT_S, bookmark_ts
-from geolayer.channels import metadata_of
 from geolayer.errors import (
     Conflict,
     DeadlineExceeded,
@@ -25,11 +23,13 @@ from geolayer.errors import (
     StorageError,
     Unavailable,
 )
+from geolayer.plumbing.bookmarks import RECEIPTS_KEPT_S, bookmark_ts
+from geolayer.plumbing.channels import metadata_of
+from geolayer.plumbing.security import Credentials
+from geolayer.plumbing.status_codes import from_failure, reported_error
+from geolayer.plumbing.wire import write_properties
 from geolayer.proto import graph_pb2 as pb
-from geolayer.security import Credentials
-from geolayer.status_codes import from_failure, reported_error
 from geolayer.values import Value
-from geolayer.wire import write_properties
 
 Consistency: TypeAlias = Literal["session", "strong", "eventual"]
 Parameters: TypeAlias = Mapping[str, Value] | None

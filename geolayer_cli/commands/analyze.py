@@ -11,11 +11,20 @@ import click
 import msgspec
 from rich.table import Table
 
-from geolayer.analysis import ALGORITHMS, LAYOUTS, Analysis, Job, Progress, Summary, job_of, run_analysis
-from geolayer.bookmarks import bookmark_ts
-from geolayer.control import AWAIT_VISIBLE, Timestamp
+from geolayer.cluster.analysis import (
+    ALGORITHMS,
+    LAYOUTS,
+    Analysis,
+    Job,
+    Progress,
+    Summary,
+    job_of,
+    run_analysis,
+)
+from geolayer.cluster.control import AWAIT_VISIBLE, Timestamp
 from geolayer.errors import Error
-from geolayer.rpc import Remote
+from geolayer.plumbing.bookmarks import bookmark_ts
+from geolayer.plumbing.rpc import Remote
 from geolayer_cli.drafts import draft_of
 from geolayer_cli.output import json_option, messages, print_json, progress_bars, results
 from geolayer_cli.target import Target, with_target

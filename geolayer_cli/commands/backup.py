@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
+from geolayer.cluster.policy import Policy
 from geolayer.errors import InvalidInput
-from geolayer.policy import Policy
 from geolayer_cli.backups import POLICY_FILE, Manifest, check_file, read_manifest, restore_dc, take_backup
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.output import json_option, messages, print_json

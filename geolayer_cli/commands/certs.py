@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from geolayer.security import CA_FILE, ROLES, TOKEN_HASHES_FILE
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.security import CA_FILE, ROLES, TOKEN_HASHES_FILE
 from geolayer_cli.certificates import DEFAULT_DAYS, make_security_folder
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import click
 import msgspec
 
-from geolayer.policy import load_policy
-from geolayer.topology import load_topology
+from geolayer.cluster.policy import load_policy
+from geolayer.cluster.topology import load_topology
 from geolayer_cli import steering
 from geolayer_cli.output import json_option, messages, print_json
 from geolayer_cli.planner_options import planner_options

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from geolayer.logs import configure_logging
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.logs import configure_logging
 
 
 @click.command()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from geolayer.topology import DEFAULT_TOPOLOGY, load_topology
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY, load_topology
 from geolayer_cli.output import json_option, print_json
 
 

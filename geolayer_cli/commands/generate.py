@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY, load_topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import DEFAULT_TOPOLOGY, load_topology
 from geolayer_cli.output import json_option, print_json, results
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from geolayer.bulk.report import LoadReport
+from geolayer.cluster.bulk.report import LoadReport
 from geolayer_cli.importing import FORMATS
 from geolayer_cli.importing.progress import stages
 from geolayer_cli.output import json_option, messages, print_json, results
@@ -73,8 +73,8 @@ def load(
     **reading: Any,
 ) -> None:
     """Load a graph from files or folders: all of it, or nothing."""
-    from geolayer.bulk.findings import Findings
-    from geolayer.bulk.homes import HomeOptions
+    from geolayer.cluster.bulk.findings import Findings
+    from geolayer.cluster.bulk.homes import HomeOptions
     from geolayer_cli.importing.formats import read_graph
     from geolayer_cli.importing.load import load_graph
 

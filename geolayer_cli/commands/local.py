@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 from rich.table import Table
 
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY
 from geolayer.errors import InvalidInput
-from geolayer.topology import DEFAULT_TOPOLOGY
 from geolayer_cli.local_cluster import COORDINATOR, LocalCluster
 from geolayer_cli.output import json_option, messages, print_json, results
 from geolayer_cli.target import SECURITY_FOLDER

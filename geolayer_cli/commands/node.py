@@ -12,10 +12,10 @@ from typing import Any, Final
 import click
 from prometheus_client import start_http_server
 
-from geolayer.logs import configure_logging
-from geolayer.security import Security, split_address
-from geolayer.server import cannot_listen
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.logs import configure_logging
+from geolayer.plumbing.security import Security, split_address
+from geolayer.plumbing.server import cannot_listen
 from geolayer_node.node import Node
 from geolayer_node.settings import Settings
 

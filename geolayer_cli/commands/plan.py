@@ -9,10 +9,10 @@ from typing import Any, Final
 import click
 import msgspec
 
-from geolayer.bulk.findings import Findings
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.policy import Policy, load_policy
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY, load_topology
 from geolayer.errors import InvalidInput
-from geolayer.policy import Policy, load_policy
-from geolayer.topology import DEFAULT_TOPOLOGY, load_topology
 from geolayer_cli import planning_files as files
 from geolayer_cli.output import json_option, messages, print_json
 from geolayer_cli.planner_options import planner_options

@@ -10,9 +10,9 @@ import click
 import msgspec
 from rich.table import Table
 
-from geolayer.control import NODE_STATE, NodeState
+from geolayer.cluster.control import NODE_STATE, NodeState
 from geolayer.errors import DeadlineExceeded, Overloaded, Unavailable
-from geolayer.rpc import Empty
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli import steering
 from geolayer_cli.output import json_option, print_json, results
 from geolayer_cli.target import Target, with_target

@@ -10,9 +10,9 @@ from typing import Final
 import click
 import numpy as np
 
-from geolayer.control import Timestamp
+from geolayer.cluster.control import Timestamp
 from geolayer.errors import Error
-from geolayer.rpc import Empty, Remote
+from geolayer.plumbing.rpc import Empty, Remote
 from geolayer_cli.output import json_option, messages, print_json, results
 from geolayer_cli.target import Target, with_target
 from geolayer_node.upkeep.messages import AUDIT, DRILL, MOMENT, Drill

@@ -8,8 +8,8 @@ from typing import Final
 
 import msgspec
 
+from geolayer.cluster.topology import DCS_MAX, Coordinator, Topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import DCS_MAX, Coordinator, Topology
 from geolayer_cli.containers import layout
 
 DEFAULT_FIRST_PORT: Final = 7400

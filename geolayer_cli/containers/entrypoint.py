@@ -14,9 +14,9 @@ import tempfile
 from pathlib import Path
 from typing import Final, NoReturn
 
+from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import Error, InvalidInput
-from geolayer.logs import configure_logging
-from geolayer.topology import Topology, parse_topology
+from geolayer.plumbing.logs import configure_logging
 from geolayer_cli.containers import layout
 
 _log = logging.getLogger("geolayer_cli.containers.entrypoint")

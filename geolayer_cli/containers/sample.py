@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 from typing import Final
 
-from geolayer.control import NODE_STATE
+from geolayer.cluster.control import NODE_STATE
 from geolayer.errors import Error, Unavailable
-from geolayer.rpc import Empty
-from geolayer.security import Credentials
+from geolayer.plumbing.rpc import Empty
+from geolayer.plumbing.security import Credentials
 from geolayer_cli.containers import layout
 from geolayer_cli.health import await_connections, is_serving
 from geolayer_cli.importing.accounts import NetworkShape, write_network

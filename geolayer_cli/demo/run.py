@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
 
-from geolayer.bulk.report import LoadReport
-from geolayer.bulk.source import GraphSource
-from geolayer.topology import Topology
+from geolayer.cluster.bulk.report import LoadReport
+from geolayer.cluster.bulk.source import GraphSource
+from geolayer.cluster.topology import Topology
 from geolayer_cli import steering
 from geolayer_cli.demo.driver import Timing, User, drive
 from geolayer_cli.demo.users import Population

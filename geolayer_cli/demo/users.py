@@ -7,8 +7,8 @@ from typing import Final
 
 import numpy as np
 
+from geolayer.cluster.items import shard_of
 from geolayer.errors import InvalidInput
-from geolayer.items import shard_of
 from geolayer.values import Value
 from geolayer_cli.demo.driver import Statement, User
 from geolayer_cli.demo.workloads import Workload

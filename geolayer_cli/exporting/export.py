@@ -18,13 +18,13 @@ import msgspec
 import pyarrow as pa
 import tomli_w
 
-from geolayer.bulk.messages import CUT, EXPORT, Cut, ExportedRows
-from geolayer.bulk.report import OnProgress
-from geolayer.bulk.spill import Spill
+from geolayer.cluster.bulk.messages import CUT, EXPORT, Cut, ExportedRows
+from geolayer.cluster.bulk.report import OnProgress
+from geolayer.cluster.bulk.spill import Spill
+from geolayer.cluster.items import shard_of
 from geolayer.errors import InvalidInput
-from geolayer.items import shard_of
-from geolayer.packing import unpack
-from geolayer.rpc import Empty, Stream
+from geolayer.plumbing.packing import unpack
+from geolayer.plumbing.rpc import Empty, Stream
 from geolayer.values import Properties
 from geolayer_cli.exporting.columns import JSON, LIST_DELIMITER, cell_text, is_tidy, json_text, type_name
 from geolayer_cli.importing.mapping import MAPPING_FILE, MAPPING_VERSION, EdgeFile, Mapping, VertexFile

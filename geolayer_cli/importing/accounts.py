@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
+from geolayer.cluster.items import Ids
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.items import Ids
-from geolayer.topology import Topology
 
 ACCOUNTS_FILE: Final = "accounts.csv"
 TRANSFERS_FILE: Final = "transfers.csv"

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from geolayer.bulk.properties import storable
+from geolayer.cluster.bulk.properties import storable
 from geolayer.errors import InvalidInput
 from geolayer.values import Value
 from geolayer_cli.importing import spellings

@@ -9,8 +9,8 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.bulk.findings import Findings, place
-from geolayer.bulk.source import (
+from geolayer.cluster.bulk.findings import Findings, place
+from geolayer.cluster.bulk.source import (
     BATCH_ROWS,
     ID_KEY,
     EdgeBatch,
@@ -20,9 +20,9 @@ from geolayer.bulk.source import (
     VertexBatch,
     vertices_named_by,
 )
+from geolayer.cluster.items import Ids
 from geolayer.errors import InvalidInput
-from geolayer.items import Ids
-from geolayer.textfile import open_text, read_text
+from geolayer.plumbing.textfile import open_text, read_text
 from geolayer_cli.importing.number_lines import NumberLines, number_lines
 from geolayer_cli.importing.tables import TextOptions, encoding_of
 

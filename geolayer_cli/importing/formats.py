@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Final
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import GraphSource
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import GraphSource
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.textfile import open_text
-from geolayer.topology import Topology
+from geolayer.plumbing.textfile import open_text
 from geolayer_cli.importing import FORMATS
 from geolayer_cli.importing.edge_lists import (
     bare_name,

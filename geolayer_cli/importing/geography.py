@@ -8,7 +8,7 @@ import zlib
 from functools import cache
 from importlib import resources
 
-from geolayer.topology import DataCentre, Topology
+from geolayer.cluster.topology import DataCentre, Topology
 from geolayer_cli.importing.tables import plain_name
 
 Point = tuple[float, float]  # latitude and longitude, in degrees

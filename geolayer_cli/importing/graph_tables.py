@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from geolayer.bulk.findings import Findings, place, shown
-from geolayer.bulk.source import ID_KEY, EdgeBatch, Names, Origin, VertexBatch
+from geolayer.cluster.bulk.findings import Findings, place, shown
+from geolayer.cluster.bulk.source import ID_KEY, EdgeBatch, Names, Origin, VertexBatch
 from geolayer.values import Properties, Value
 from geolayer_cli.importing.cells import CellType, convert, plain_numbers
 from geolayer_cli.importing.parquet import ParquetTable

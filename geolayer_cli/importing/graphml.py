@@ -12,8 +12,8 @@ from xml.parsers import expat
 
 import numpy as np
 
-from geolayer.bulk.findings import Findings, place, shown
-from geolayer.bulk.source import (
+from geolayer.cluster.bulk.findings import Findings, place, shown
+from geolayer.cluster.bulk.source import (
     DEFAULT_EDGE_TYPE,
     DEFAULT_LABEL,
     ID_KEY,
@@ -25,7 +25,7 @@ from geolayer.bulk.source import (
     coded,
 )
 from geolayer.errors import InvalidInput
-from geolayer.textfile import open_bytes, open_text, reading
+from geolayer.plumbing.textfile import open_bytes, open_text, reading
 from geolayer.values import Properties
 from geolayer_cli.importing.cells import CellType, cell_type_named, value_reader
 from geolayer_cli.importing.tables import BLOCK_CHARACTERS, LINE_CHARACTERS_MAX, TextOptions, encoding_of

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Final
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import DEFAULT_EDGE_TYPE, DEFAULT_LABEL, ID_KEY
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import DEFAULT_EDGE_TYPE, DEFAULT_LABEL, ID_KEY
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing.cells import required_cell_type
 from geolayer_cli.importing.graph_tables import (

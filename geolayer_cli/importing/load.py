@@ -7,13 +7,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Final
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.homes import HomeOptions
-from geolayer.bulk.loader import run_load
-from geolayer.bulk.report import LoadReport, OnProgress
-from geolayer.bulk.source import GraphSource
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.homes import HomeOptions
+from geolayer.cluster.bulk.loader import run_load
+from geolayer.cluster.bulk.report import LoadReport, OnProgress
+from geolayer.cluster.bulk.source import GraphSource
 from geolayer.errors import Error
-from geolayer.rpc import Empty
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.options import ReadOptions
 from geolayer_cli.target import Target

@@ -8,9 +8,9 @@ from typing import Final
 
 import msgspec
 
-from geolayer.bulk.messages import SchemaNames
+from geolayer.cluster.bulk.messages import SchemaNames
 from geolayer.errors import InvalidInput
-from geolayer.textfile import read_text
+from geolayer.plumbing.textfile import read_text
 
 MAPPING_FILE: Final = "graph.toml"
 MAPPING_VERSION: Final = 1

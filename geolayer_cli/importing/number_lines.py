@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from geolayer.bulk.findings import Findings, place, shown
-from geolayer.items import Ids
-from geolayer.textfile import open_text
+from geolayer.cluster.bulk.findings import Findings, place, shown
+from geolayer.cluster.items import Ids
+from geolayer.plumbing.textfile import open_text
 from geolayer_cli.importing.cells import CellType, convert, plain_numbers
 from geolayer_cli.importing.tables import TextOptions, encoding_of, mask_of, read_block
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import BATCH_ROWS
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import BATCH_ROWS
 from geolayer.errors import InvalidInput
-from geolayer.textfile import reading
+from geolayer.plumbing.textfile import reading
 from geolayer_cli.importing.tables import Rows
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from rich.progress import TaskID
 
-from geolayer.bulk.report import OnProgress
+from geolayer.cluster.bulk.report import OnProgress
 from geolayer_cli.output import messages, progress_bars
 
 

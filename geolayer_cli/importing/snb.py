@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Final
 
-from geolayer.bulk.findings import Findings, shown
-from geolayer.bulk.source import EdgeBatch, GraphSource, VertexBatch, coded
+from geolayer.cluster.bulk.findings import Findings, shown
+from geolayer.cluster.bulk.source import EdgeBatch, GraphSource, VertexBatch, coded
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import Topology
 from geolayer_cli.importing.cells import CellType
 from geolayer_cli.importing.geography import dc_of_country
 from geolayer_cli.importing.graph_tables import EdgeTable, IdColumn, PropertyColumn, VertexTable

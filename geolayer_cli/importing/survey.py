@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from geolayer.bulk.findings import shown
+from geolayer.cluster.bulk.findings import shown
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing import spellings
 from geolayer_cli.importing.cells import CellType, list_elements, matches

@@ -19,9 +19,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from geolayer.bulk.findings import Findings, place, shown
+from geolayer.cluster.bulk.findings import Findings, place, shown
 from geolayer.errors import InvalidInput
-from geolayer.textfile import WESTERN, find_encoding, open_text
+from geolayer.plumbing.textfile import WESTERN, find_encoding, open_text
 
 DELIMITERS: Final = ",;\t|"
 HEAD_LINES_MAX: Final = 50  # the header must be among these

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.source import EdgeBatch, GraphSource, Names, VertexBatch, vertices_named_by
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.source import EdgeBatch, GraphSource, Names, VertexBatch, vertices_named_by
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing.cells import CellType
 from geolayer_cli.importing.graph_tables import EdgeTable, IdColumn, VertexTable, cell_place

@@ -9,10 +9,10 @@ from typing import Final, Self
 
 from msgspec.structs import replace
 
+from geolayer.cluster.topology import DEFAULT_TOPOLOGY, Topology, load_topology
 from geolayer.errors import InvalidInput, Unavailable
-from geolayer.rpc import Empty, Remote
-from geolayer.security import CA_FILE, Credentials, Security
-from geolayer.topology import DEFAULT_TOPOLOGY, Topology, load_topology
+from geolayer.plumbing.rpc import Empty, Remote
+from geolayer.plumbing.security import CA_FILE, Credentials, Security
 from geolayer_cli.certificates import make_security_folder
 from geolayer_cli.health import await_connections, is_serving
 from geolayer_cli.local_cluster import settings as stored

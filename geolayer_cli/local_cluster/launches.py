@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
 
-from geolayer.security import COORDINATOR_NAME
-from geolayer.topology import DataCentre, Topology
+from geolayer.cluster.topology import DataCentre, Topology
+from geolayer.plumbing.security import COORDINATOR_NAME
 from geolayer_cli.local_cluster.processes import python_module
 from geolayer_cli.local_cluster.settings import Settings
 from geolayer_cli.target import SECURITY_FOLDER, TOPOLOGY_FILE

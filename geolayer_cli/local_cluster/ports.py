@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Final
 
 from geolayer.errors import Unavailable
-from geolayer.security import split_address
+from geolayer.plumbing.security import split_address
 
 _USUAL_PORTS: Final = range(10_000, 32_768)
 _EPHEMERAL_RANGE_FILE: Final = Path("/proc/sys/net/ipv4/ip_local_port_range")

@@ -10,9 +10,9 @@ from typing import Final
 import msgspec
 from msgspec.structs import replace
 
+from geolayer.cluster.topology import Coordinator, Topology
 from geolayer.errors import InvalidInput
-from geolayer.textfile import read_text
-from geolayer.topology import Coordinator, Topology
+from geolayer.plumbing.textfile import read_text
 from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_cli.target import TOPOLOGY_FILE
 

@@ -11,10 +11,10 @@ from typing import Final
 import numpy as np
 import pyarrow as pa
 
-from geolayer.bulk.findings import Findings
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.policy import Policy
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.policy import Policy
-from geolayer.topology import Topology
 from geolayer_cli.importing.spellings import read_boolean
 from geolayer_cli.planning_files.sheet import Sheet, dc_numbers, unknown_dc
 from geolayer_coordinator.planner.patterns import number_rows

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from geolayer.bulk.findings import Findings, place, shown
+from geolayer.cluster.bulk.findings import Findings, place, shown
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import Topology
 from geolayer_cli.importing import spellings
 from geolayer_cli.importing.cells import CellType, plain_numbers
 from geolayer_cli.importing.tables import TextTable, mask_of, plain_name

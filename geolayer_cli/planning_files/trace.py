@@ -14,10 +14,10 @@ from typing import Annotated, Any, Final
 import msgspec
 import numpy as np
 
-from geolayer.bulk.findings import Findings, place, shown
+from geolayer.cluster.bulk.findings import Findings, place, shown
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.textfile import open_text
-from geolayer.topology import Topology
+from geolayer.plumbing.textfile import open_text
 from geolayer_cli.importing.tables import LINE_CHARACTERS_MAX, plain_name
 from geolayer_cli.planning_files.items import ItemFile
 from geolayer_cli.planning_files.sheet import NUMBER_MAX, dc_numbers, unknown_dc

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from prometheus_client import generate_latest
 
-from geolayer.layers import LayeredGraph
+from geolayer.cluster.layers import LayeredGraph
 from geolayer_coordinator.api import Overview
 from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.collector import Collector

@@ -18,7 +18,7 @@ import msgspec
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from geolayer.errors import AccessDenied, Error, InvalidInput
-from geolayer.security import COORDINATOR_NAME, Security, is_loopback, split_address
+from geolayer.plumbing.security import COORDINATOR_NAME, Security, is_loopback, split_address
 from geolayer_coordinator.dashboard.data import DashboardData
 
 _log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geolayer.layers import Group, LayeredGraph
+from geolayer.cluster.layers import Group, LayeredGraph
 from geolayer_coordinator.planner.costs import Costs
 from geolayer_coordinator.planner.heat import HeatModel, steady_heat
 from geolayer_coordinator.planner.patterns import number_rows, overlap_hashes, pattern_hashes

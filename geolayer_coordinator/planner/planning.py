@@ -7,9 +7,9 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.control import RoutingMode
+from geolayer.cluster.control import RoutingMode
+from geolayer.cluster.layers import LayeredGraph
 from geolayer.errors import InvalidInput
-from geolayer.layers import LayeredGraph
 from geolayer_coordinator.planner import baselines
 from geolayer_coordinator.planner.adp import place_adp
 from geolayer_coordinator.planner.auto.search import place_auto

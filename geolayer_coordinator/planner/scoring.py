@@ -5,8 +5,8 @@ from __future__ import annotations
 import msgspec
 import numpy as np
 
-from geolayer.control import RoutingMode
-from geolayer.layers import LayeredGraph
+from geolayer.cluster.control import RoutingMode
+from geolayer.cluster.layers import LayeredGraph
 from geolayer_coordinator.planner.costs import Costs
 from geolayer_coordinator.planner.problem import Floats, Masks, Problem, has
 from geolayer_coordinator.planner.replay import Outcome, Replay

@@ -1,4 +1,4 @@
-"""Routes all the reads of a trace at once, as `geolayer.routing.route` routes one."""
+"""Routes all the reads of a trace at once, as `geolayer.cluster.routing.route` routes one."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geolayer.control import RoutingMode
-from geolayer.layers import LayeredGraph
-from geolayer.routing import random_holders
-from geolayer.topology import Topology
+from geolayer.cluster.control import RoutingMode
+from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.routing import random_holders
+from geolayer.cluster.topology import Topology
 from geolayer_coordinator.planner.problem import Flags, Floats, Ints, Masks, bit, has
 
 

@@ -7,9 +7,9 @@ from typing import Final, Literal, get_args
 
 import msgspec
 
-from geolayer.control import RoutingMode
+from geolayer.cluster.control import RoutingMode
+from geolayer.cluster.topology import Topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import Topology
 
 Strategy = Literal["auto", "paper", "home", "full", "random3", "top3", "adp", "dcd", "optimal"]
 STRATEGIES: Final[tuple[Strategy, ...]] = get_args(Strategy)

@@ -7,7 +7,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.topology import DCS_MAX
+from geolayer.cluster.topology import DCS_MAX
 from geolayer_coordinator.planner.problem import Ints, Problem, Requests, spans
 
 _ENTRIES_PER_BATCH: Final = 200_000  # bounds the memory that following their links takes

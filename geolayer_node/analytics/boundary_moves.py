@@ -14,7 +14,7 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.topology import Topology
+from geolayer.cluster.topology import Topology
 from geolayer_node.analytics.partition import EdgeList, Floats, Numbers, Sites
 
 MOVED_EDGE_SHARE_MAX: Final = 0.4  # of a home's edges, which keeps the sites' loads comparable

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.analysis import DEFAULT_ITERATIONS, Job, Progress, Summary
+from geolayer.cluster.analysis import DEFAULT_ITERATIONS, Job, Progress, Summary
 from geolayer_node.analytics.census import Census, Host
 from geolayer_node.analytics.codec import Packed, packed, unpacked
 from geolayer_node.analytics.forecast import Forecaster
@@ -20,9 +20,7 @@ from geolayer_node.analytics.mesh import Mesh
 from geolayer_node.analytics.messages import Assignment, Report, Survey
 from geolayer_node.analytics.partition import Sites, sites_in
 from geolayer_node.analytics.results import Directory, Table, named_values
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
+from geolayer_node.reading.sources import Sources
 
 _PROGRESS_INTERVAL_S: Final = 0.25
 
@@ -34,21 +32,25 @@ class Driver:
     directory: Directory
     values: Table
 
-    def __init__(self, node: Node, mesh: Mesh, job: Job, started_s: float) -> None:
-        self._node, self._mesh, self._job, self._started_s = node, mesh, job, started_s
-        self._dcs = range(len(node.topology))
+    def __init__(self, sources: Sources, mesh: Mesh, job: Job, started_s: float) -> None:
+        self._sources, self._mesh, self._job, self._started_s = sources, mesh, job, started_s
+        self._dcs = range(len(sources.tables.topology))
 
     def run(self) -> Iterator[Progress]:
-        node, job = self._node, self._job
+        sources, job = self._sources, self._job
         yield from self._follow_surveys()
         surveys = [self._mesh.take(dc, "survey", Survey) for dc in self._dcs]
-        roster = Roster(unpacked(self._mesh.take(node.shard, "all ids", Packed)))
+        roster = Roster(unpacked(self._mesh.take(sources.shard.number, "all ids", Packed)))
         self.directory = Directory(roster.ids, surveys, job.key)
         source = (
             -1 if job.source is None or "source" in job.ignored_options() else self.directory.find(job.source)
         )
         census = _census(roster, self.directory, surveys)
-        layout = choose_layout(job.layout, Forecaster(node.topology, census, job, node.shard), node.layers)
+        layout = choose_layout(
+            job.layout,
+            Forecaster(sources.tables.topology, census, job, sources.shard.number),
+            sources.tables.routes.layers,
+        )
         self.summary = Summary(
             algorithm=job.algorithm,
             layout=job.layout,
@@ -112,7 +114,7 @@ class Driver:
     def _account(self, reports: Sequence[Report]) -> None:
         edges = max(self.summary.edges, 1)
         elsewhere = sum(
-            report.wan_bytes_received for dc, report in enumerate(reports) if dc != self._node.shard
+            report.wan_bytes_received for dc, report in enumerate(reports) if dc != self._sources.shard.number
         )
         self.summary = msgspec.structs.replace(
             self.summary,

@@ -9,8 +9,8 @@ from typing import Final
 import msgspec
 import numpy as np
 
-from geolayer.analysis import Forecast, Job
-from geolayer.topology import Topology
+from geolayer.cluster.analysis import Forecast, Job
+from geolayer.cluster.topology import Topology
 from geolayer_node.analytics.census import Census
 from geolayer_node.analytics.partition import Floats
 

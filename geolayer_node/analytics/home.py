@@ -9,10 +9,10 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.analysis import Job
-from geolayer.items import IN, OUT, SHARD_SHIFT, Ids
-from geolayer.packing import pack
-from geolayer.placement import ItemSet, holder_masks
+from geolayer.cluster.analysis import Job
+from geolayer.cluster.items import IN, OUT, SHARD_SHIFT, Ids
+from geolayer.cluster.placement import ItemSet, holder_masks
+from geolayer.plumbing.packing import pack
 from geolayer_node.analytics.census import Masks, has_dc
 from geolayer_node.analytics.codec import packed, unpacked
 from geolayer_node.analytics.messages import Links, Shipment

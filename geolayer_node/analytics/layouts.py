@@ -9,9 +9,9 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.analysis import Forecast
+from geolayer.cluster.analysis import Forecast
+from geolayer.cluster.layers import LayeredGraph
 from geolayer.errors import LimitExceeded
-from geolayer.layers import LayeredGraph
 from geolayer_node.analytics.census import Census, has_dc
 from geolayer_node.analytics.forecast import Forecaster
 from geolayer_node.analytics.paper_layout import hashed_among, paper_layout

@@ -11,9 +11,9 @@ from typing import Any, Final, TypeVar
 
 import msgspec
 
-from geolayer.budget import Budget
 from geolayer.errors import Cancelled, DeadlineExceeded, Error
-from geolayer.packing import pack, unpack
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.packing import pack, unpack
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.layers import LayeredGraph
+from geolayer.cluster.layers import LayeredGraph
 from geolayer_node.analytics.census import Masks
 from geolayer_node.analytics.forecast import Forecaster
 from geolayer_node.analytics.partition import Floats, Sites, sites_in

@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import platform
 import time
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 
-from geolayer.analysis import Job
-from geolayer.budget import Budget
+from geolayer.cluster.analysis import Job
+from geolayer.cluster.items import IN, Ids
 from geolayer.errors import LimitExceeded
-from geolayer.items import IN, Ids
+from geolayer.plumbing.budget import Budget
 from geolayer_node.analytics import boundary_moves, memory
 from geolayer_node.analytics.algorithms import NEED_INCOMING_EDGES, PROGRAMS, Parameters
 from geolayer_node.analytics.codec import Packed, packed, unpacked
@@ -25,9 +25,7 @@ from geolayer_node.analytics.partition import EdgeList, Partition, Sites, sites_
 from geolayer_node.analytics.reading import Names, Scan, members
 from geolayer_node.analytics.site import Site
 from geolayer_node.analytics.workers import open_workers
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
+from geolayer_node.reading.sources import Sources
 
 _PROGRESS_INTERVAL_S: Final = 0.5
 _MEMORY_CHECK_INTERVAL_S: Final = 0.2
@@ -36,10 +34,10 @@ _CATCH_UP_POLL_S: Final = 0.02
 
 
 class Participant:
-    def __init__(self, node: Node, mesh: Mesh, job: Job, ts: int, driver: int, budget: Budget) -> None:
-        self._node, self._mesh, self._job, self._ts = node, mesh, job, ts
+    def __init__(self, sources: Sources, mesh: Mesh, job: Job, ts: int, driver: int, budget: Budget) -> None:
+        self._sources, self._mesh, self._job, self._ts = sources, mesh, job, ts
         self._driver, self._budget = driver, budget
-        self._dc, self._dcs = node.shard, range(len(node.topology))
+        self._dc, self._dcs = sources.shard.number, range(len(sources.tables.topology))
         self._weight = job.weight if job.algorithm == "sssp" else None
         self._shipped_edges = self._reused_edges = 0
         self._progress_due_s = self._memory_check_due_s = 0.0
@@ -47,7 +45,9 @@ class Participant:
     def run(self) -> None:
         job = self._job
         inward = facet_filter(job, IN) if job.algorithm in NEED_INCOMING_EDGES else lambda _: False
-        scan = Scan(self._node.store, self._ts, facet_filter(job), job.key, self._weight, may_want=inward)
+        scan = Scan(
+            self._sources.shard.store, self._ts, facet_filter(job), job.key, self._weight, may_want=inward
+        )
         roster, listed = self._survey(scan)
         assignment = self._mesh.take(self._driver, "assignment", Assignment)
         site_of: Sites = unpacked(assignment.site_of)
@@ -64,10 +64,10 @@ class Participant:
         self._compute(site_of, parts, assignment)
 
     def _survey(self, scan: Scan) -> tuple[Roster, ListedEdges]:
-        node, job, started_s = self._node, self._job, time.perf_counter()
-        for undecided in node.local_view(self._ts, self._budget).undecided:
-            node.commits.await_decided(undecided, self._budget)
-        own = members(node.store, job.labels, self._ts)
+        sources, job, started_s = self._sources, self._job, time.perf_counter()
+        for undecided in sources.local_view(self._ts, self._budget).undecided:
+            sources.shard.commits.await_decided(undecided, self._budget)
+        own = members(sources.shard.store, job.labels, self._ts)
         for dc in self._dcs:  # it travels while the lists are read
             self._mesh.post(dc, "roster", packed(own, as_steps=True))
         lists = scan.read(own, self._check_reading)
@@ -85,12 +85,12 @@ class Participant:
             self._memory_check_due_s = time.monotonic() + _MEMORY_CHECK_INTERVAL_S
             if memory.spare_bytes() < 0:
                 raise LimitExceeded(
-                    f"{self._node.dc} is short of memory for its part of the graph. "
+                    f"{self._sources.shard.dc} is short of memory for its part of the graph. "
                     "Select fewer labels or edge types, or give the node more."
                 )
 
     def _describe(self, own: Ids, names: Names, roster: Roster, listed: ListedEdges, read_s: float) -> Survey:
-        node, copies = self._node, self._node.copies_by_dc
+        sources, copies = self._sources, self._sources.tables.routes.copies_by_dc
         assert len(names.keys) == len(own), "every member has a record"
         list_holders = listed.list_holders(copies)
         links = listed.links(roster, list_holders, len(self._dcs))
@@ -103,7 +103,10 @@ class Participant:
             other_keys=[] if all_integers else names.keys,
             label_sets=label_sets,
             label_codes=packed(np.array(names.label_codes, np.int32)),
-            allowed_masks=[node.policy.allowed_mask(node.topology, self._dc, each) for each in label_sets],
+            allowed_masks=[
+                sources.tables.policy.allowed_mask(sources.tables.topology, self._dc, each)
+                for each in label_sets
+            ],
             holder_masks=packed(listed.vertex_holders(own, list_holders, copies)) if wants_holders else None,
             proposed_sites=None if proposal is None else packed(proposal),
             links=links,
@@ -123,11 +126,11 @@ class Participant:
             return None
         around = boundary_moves.Neighbourhood(self._dc, roster.homes, edges, reached_from)
         if self._job.layout == "ragraph-plus":
-            return boundary_moves.ragraph_plus(around, self._node.topology)
+            return boundary_moves.ragraph_plus(around, self._sources.tables.topology)
         demand = Demand.of(self._job, (len(edges) - links.edges[self._dc]) * len(self._dcs))
         message_bytes = demand.supersteps * demand.message_bytes
         edge_bytes = links.shipment_bytes / max(len(edges), 1)
-        return boundary_moves.graph_h(around, self._node.topology, message_bytes, edge_bytes)
+        return boundary_moves.graph_h(around, self._sources.tables.topology, message_bytes, edge_bytes)
 
     def _reuse_copies(self, roster: Roster, site_of: Sites, assignment: Assignment) -> list[EdgeList]:
         """Read the copies held here of the lists that this site needs, and tell their homes which they are.
@@ -137,7 +140,7 @@ class Participant:
         found = []
         for home in [home for site, home in assignment.reusing if site == self._dc]:
             wanted = roster.ids[(site_of == self._dc) & (roster.homes == home) & self._has_caught_up(home)]
-            scan = Scan(self._node.store, self._ts, facet_filter(self._job), None, self._weight)
+            scan = Scan(self._sources.shard.store, self._ts, facet_filter(self._job), None, self._weight)
             listed = ListedEdges.of(scan.read(wanted, self._mesh.check), roster)
             held = {facet: packed(each, as_steps=True) for facet, each in listed.numbers_by_facet().items()}
             self._mesh.post(home, "copies", Copies(held))
@@ -201,7 +204,10 @@ class Participant:
 
     def _has_caught_up(self, home: int) -> bool:
         """Whether the copies here have all of `home`'s commits up to the snapshot, after a short wait."""
-        view, deadline_s = self._node.local_view(self._ts, self._budget), time.monotonic() + _CATCH_UP_WAIT_S
+        view, deadline_s = (
+            self._sources.local_view(self._ts, self._budget),
+            time.monotonic() + _CATCH_UP_WAIT_S,
+        )
         while home in view.lagging_homes() and time.monotonic() < deadline_s:
             time.sleep(_CATCH_UP_POLL_S)
         return home not in view.lagging_homes()

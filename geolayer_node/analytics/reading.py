@@ -16,8 +16,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from geolayer.cluster.items import MEMBERS, RECORD, SEQUENCE_BITS, Ids, root_of
 from geolayer.errors import InvalidInput, Unavailable
-from geolayer.items import MEMBERS, RECORD, SEQUENCE_BITS, Ids, root_of
 from geolayer_node.analytics.partition import Floats
 from geolayer_node.storage import keys, records
 from geolayer_node.storage.chunks import NO_IDS, Chunk, integers, visible

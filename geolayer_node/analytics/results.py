@@ -10,9 +10,9 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.analysis import UNREACHED_DEPTH, Job, Rows
+from geolayer.cluster.analysis import UNREACHED_DEPTH, Job, Rows
+from geolayer.cluster.items import Ids
 from geolayer.errors import InvalidInput
-from geolayer.items import Ids
 from geolayer_node.analytics.codec import unpacked
 from geolayer_node.analytics.messages import Survey
 from geolayer_node.analytics.partition import Numbers

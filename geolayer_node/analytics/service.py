@@ -15,18 +15,19 @@ from typing import TYPE_CHECKING, Final
 import msgspec
 from msgspec.structs import replace
 
-from geolayer.analysis import ANALYZE, Event, Job, Progress, Rows, Summary
-from geolayer.bookmarks import bookmark_of
-from geolayer.budget import Budget
+from geolayer.cluster.analysis import ANALYZE, Event, Job, Progress, Rows, Summary
 from geolayer.errors import Overloaded, Unavailable
-from geolayer.rpc import Empty, Method
-from geolayer.server import Call
+from geolayer.plumbing.bookmarks import bookmark_of
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.rpc import Empty, Method
+from geolayer.plumbing.server import Server
 from geolayer_node.analytics.mesh import Mesh, Parcel
 from geolayer_node.analytics.write_back import check_writable, write_back
+from geolayer_node.transactions.gateway import Gateway
 
 if TYPE_CHECKING:
     from geolayer_node.analytics.driver import Driver
-    from geolayer_node.node import Node
 
 _log = logging.getLogger(__name__)
 
@@ -47,18 +48,18 @@ TAKE_PART: Final = Method("TakePartInAnalysis", Invitation, Empty)
 DELIVER: Final = Method("DeliverParcel", Parcel, Empty)
 
 
-def serve(node: Node) -> None:
-    service = Service(node)
-    node.client_server.serve_stream(ANALYZE, service.analyze)
-    node.peer_server.serve(TAKE_PART, service.take_part)
-    node.peer_server.serve(DELIVER, service.deliver)
+def serve(client_server: Server, peer_server: Server, gateway: Gateway) -> None:
+    service = Service(gateway)
+    client_server.serve_stream(ANALYZE, service.analyze)
+    peer_server.serve(TAKE_PART, service.take_part)
+    peer_server.serve(DELIVER, service.deliver)
 
 
 class Service:
     """A job lives in memory only, and nothing of it outlasts its call."""
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway, self._sources = gateway, gateway.sources
         self._changed = threading.Condition()
         self._meshes: dict[int, Mesh] = {}
         self._ended: deque[int] = deque(maxlen=_ENDED_JOBS_KEPT)
@@ -77,7 +78,7 @@ class Service:
 
     def take_part(self, invitation: Invitation, call: Call) -> Empty:
         with self._mesh(invitation.job_id, call.budget) as mesh:
-            self._node.peers.await_reachable(self._node.peers, call.budget)
+            self._sources.peers.await_reachable(self._sources.peers, call.budget)
             self._participate(invitation, mesh, call.budget)
             mesh.flush()
         return Empty()
@@ -88,7 +89,7 @@ class Service:
             while job_id not in self._meshes and job_id not in self._ended:
                 call.budget.check()
                 if time.monotonic() > deadline_s:
-                    name = self._node.topology.names[self._node.shard]
+                    name = self._sources.shard.dc
                     raise Unavailable(f"{name} knows nothing of the job; it may have restarted.", dcs=[name])
                 self._changed.wait(0.1)
             mesh = self._meshes.get(job_id)
@@ -98,7 +99,7 @@ class Service:
 
     def _analyze(self, job: Job, budget: Budget) -> Iterator[Progress | Rows | Summary]:
         if writes := job.write and not job.explain:
-            check_writable(self._node, job, budget)
+            check_writable(self._gateway, job, budget)
         driver = yield from self._drive(job, budget)
         from geolayer_node.analytics.results import rows_of
 
@@ -106,7 +107,7 @@ class Service:
         if writes:
             yield Progress("writing")
             started_s = time.perf_counter()
-            ts = write_back(self._node, job, driver.directory.ids, driver.values, budget)
+            ts = write_back(self._gateway, job, driver.directory.ids, driver.values, budget)
             summary = replace(
                 summary, write_seconds=time.perf_counter() - started_s, bookmark=bookmark_of(ts)
             )
@@ -116,13 +117,13 @@ class Service:
         yield summary
 
     def _drive(self, job: Job, budget: Budget) -> Generator[Progress, None, Driver]:
-        node, started_s = self._node, time.perf_counter()
-        node.peers.await_reachable(node.peers, budget)
-        invitation = Invitation(secrets.randbits(63), job, node.snapshot_ts(), node.shard)
+        sources, started_s = self._sources, time.perf_counter()
+        sources.peers.await_reachable(sources.peers, budget)
+        invitation = Invitation(secrets.randbits(63), job, sources.shard.snapshot_ts(), sources.shard.number)
         with self._mesh(invitation.job_id, budget) as mesh:
-            for dc in range(len(node.topology)):
-                if dc != node.shard:
-                    mesh.watch(node.peers[dc].start(TAKE_PART, invitation, None))
+            for dc in range(len(sources.tables.topology)):
+                if dc != sources.shard.number:
+                    mesh.watch(sources.peers[dc].start(TAKE_PART, invitation, None))
             from geolayer_node.analytics.driver import Driver  # while the other DCs import theirs
 
             own_part = threading.Thread(
@@ -130,7 +131,7 @@ class Service:
             )
             own_part.start()
             try:
-                driver = Driver(node, mesh, job, started_s)
+                driver = Driver(sources, mesh, job, started_s)
                 yield from driver.run()
             finally:
                 mesh.close()
@@ -146,15 +147,15 @@ class Service:
     def _participate(self, invitation: Invitation, mesh: Mesh, budget: Budget) -> None:
         from geolayer_node.analytics.participant import Participant
 
-        Participant(self._node, mesh, invitation.job, invitation.ts, invitation.driver, budget).run()
+        Participant(self._sources, mesh, invitation.job, invitation.ts, invitation.driver, budget).run()
 
     @contextmanager
     def _mesh(self, job_id: int, budget: Budget) -> Iterator[Mesh]:
-        mesh = Mesh(job_id, self._node.shard, budget, self._send)
+        mesh = Mesh(job_id, self._sources.shard.number, budget, self._send)
         try:
             with self._changed:
                 if len(self._meshes) >= JOBS_MAX:
-                    name = self._node.topology.names[self._node.shard]
+                    name = self._sources.shard.dc
                     raise Overloaded(f"{name} is already running {JOBS_MAX} analyses. Wait for one to end.")
                 self._meshes[job_id] = mesh
                 self._changed.notify_all()
@@ -166,4 +167,4 @@ class Service:
             mesh.close()
 
     def _send(self, dc: int, parcel: Parcel) -> Future[Empty]:
-        return self._node.peers[dc].start(DELIVER, parcel, None)
+        return self._sources.peers[dc].start(DELIVER, parcel, None)

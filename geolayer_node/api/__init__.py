@@ -1,1 +1,1 @@
-"""The public API of proto/geolayer/proto/graph.proto."""
+"""The gRPC front door: the public API of proto/geolayer/proto/graph.proto."""

@@ -8,13 +8,13 @@ from typing import Final
 
 import numpy as np
 
+from geolayer.cluster.items import OUT
 from geolayer.errors import ConditionFailed, InvalidInput, LimitExceeded
-from geolayer.items import OUT
+from geolayer.plumbing.wire import read_properties, read_value
 from geolayer.proto import graph_pb2 as pb
 from geolayer.values import Edge, Path, Properties, Value, Vertex
-from geolayer.wire import read_properties, read_value
-from geolayer_node.graph import WHOLE_RECORD, Graph, Hop, WritableGraph
-from geolayer_node.key_hash import canonical
+from geolayer_node.model.graph import WHOLE_RECORD, Graph, Hop, WritableGraph
+from geolayer_node.model.key_hash import canonical
 
 OPERATIONS_MAX: Final = 100_000
 

@@ -1,36 +1,32 @@
-"""Binds the public calls to a node, and measures them."""
+"""Binds the public calls to a node's sessions."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
-from geolayer.bookmarks import bookmark_of
 from geolayer.errors import LimitExceeded
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.server import Server
+from geolayer.plumbing.wire import read_properties, write_value
 from geolayer.proto import graph_pb2 as pb
-from geolayer.server import Call
-from geolayer.wire import write_value
-from geolayer_node.api import edits
-from geolayer_node.api.queries import Query
-from geolayer_node.api.request import Request
-from geolayer_node.transactions.messages import Receipt
-from geolayer_node.transactions.runner import AlreadySettled, Runner, anchor_of
+from geolayer_node.api import edits, queries
+from geolayer_node.api.messages import read_options, write_summary
+from geolayer_node.replication.tables import Tables
+from geolayer_node.sessions.options import Options
+from geolayer_node.sessions.sessions import Sessions
 
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
-
-_slow_log = logging.getLogger("geolayer.slow_query")
 GET_BYTES_MAX: Final = 64 << 20
-_LOGGED_CHARACTERS_MAX: Final = 2000
 
 
 class GraphService:
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    def __init__(self, sessions: Sessions, tables: Tables, own_shard: int) -> None:
+        self._sessions, self._tables, self._own_shard = sessions, tables, own_shard
+        self._names = tables.topology.names
+
+    def serve(self, client_server: Server) -> None:
         methods = pb.DESCRIPTOR.services_by_name["Graph"].methods_by_name
-        serve = node.client_server.serve_public
+        serve = client_server.serve_public
         serve(methods["Query"], "read", pb.QueryRequest, self._query)
         serve(methods["Get"], "read", pb.GetRequest, self._get)
         serve(methods["Put"], "write", pb.PutRequest, self._put)
@@ -39,14 +35,14 @@ class GraphService:
         serve(methods["Describe"], "read", pb.DescribeRequest, self._describe)
 
     def _query(self, message: pb.QueryRequest, call: Call) -> Iterator[pb.QueryReply]:
-        with self._node.metrics.counting_errors():
-            query = Query(self._node, message, call)
-        with self._measured("write" if query.writes else "read", query.request, message.statements[0].text):
-            yield from query.replies()
+        statements = [(each.text, read_properties(each.parameters)) for each in message.statements]
+        query = self._sessions.query(statements, read_options(message.options), call)
+        with self._sessions.measured(query.request, query.text, writes=query.writes):
+            yield from queries.replies(query, message, self._names)
 
     def _get(self, message: pb.GetRequest, call: Call) -> pb.GetReply:
-        request, reply = Request(self._node, message.options, call), pb.GetReply()
-        with self._measured("read", request, "Get"):
+        request, reply = self._sessions.request(read_options(message.options), call), pb.GetReply()
+        with self._sessions.measured(request, "Get", writes=False):
             edits.check_count(len(message.vertices))
             (vertices,) = request.read(lambda graph: iter([edits.find(graph, message.vertices)]))
         size_bytes = 0
@@ -56,21 +52,21 @@ class GraphService:
                 raise LimitExceeded(
                     f"these vertices take more than {GET_BYTES_MAX >> 20} MiB. Get fewer at once."
                 )
-        request.summarize(reply.summary)
+        write_summary(reply.summary, request.summary(), self._names)
         return reply
 
     def _put(self, message: pb.PutRequest, call: Call) -> pb.WriteReply:
-        request = Request(self._node, message.options, call)
+        request = self._sessions.request(read_options(message.options), call)
         content = pb.PutRequest()
         content.CopyFrom(message)
         content.ClearField("options")
-        with self._measured("write", request, "Put or Delete"):
+        with self._sessions.measured(request, "Put or Delete", writes=True):
             packed = request.write(
                 lambda transaction: edits.apply(transaction, content).SerializeToString(),
                 content.SerializeToString(deterministic=True),
             )
         reply = pb.WriteReply.FromString(packed)
-        request.summarize(reply.summary)
+        write_summary(reply.summary, request.summary(), self._names)
         return reply
 
     def _delete(self, message: pb.DeleteRequest, call: Call) -> pb.WriteReply:
@@ -80,45 +76,14 @@ class GraphService:
         return self._put(put, call)
 
     def _resolve(self, message: pb.ResolveRequest, call: Call) -> pb.ResolveReply:
-        """Writes an empty receipt under the id, which either finds the real one or keeps it out for good."""
-        request_id = message.request_id
-        anchor_of(request_id, self._node.topology)
-        budget = Request(self._node, pb.Options(), call).budget
-        try:
-            Runner(
-                self._node,
-                lambda _: None,
-                budget,
-                request_id=request_id,
-                receipt_of=lambda *_: Receipt(request_id),
-            ).run()
-        except AlreadySettled as settled:
-            if settled.receipt.fingerprint:
-                return pb.ResolveReply(applied=True, bookmark=bookmark_of(settled.receipt.ts))
-        return pb.ResolveReply(applied=False)
+        bookmark = self._sessions.request(Options(request_id=message.request_id), call).resolve()
+        return pb.ResolveReply(applied=bookmark is not None, bookmark=bookmark or "")
 
     def _describe(self, message: pb.DescribeRequest, call: Call) -> pb.DescribeReply:
-        topology, reply = self._node.topology, pb.DescribeReply()
-        for shard in topology.rtt_ms[self._node.shard].argsort(kind="stable").tolist():
+        topology, reply = self._tables.topology, pb.DescribeReply()
+        for shard in topology.rtt_ms[self._own_shard].argsort(kind="stable").tolist():
             dc = topology.dcs[shard]
             reply.nodes.add(
                 dc=dc.name, address=dc.address, published_address=dc.published_address, position=shard
             )
         return reply
-
-    @contextmanager
-    def _measured(self, operation: str, request: Request, text: str) -> Iterator[None]:
-        try:
-            with self._node.metrics.counting_errors():
-                yield
-        finally:
-            elapsed_ms, rounds = request.elapsed_ms, len(request.usage.rounds)
-            self._node.metrics.observe(operation, elapsed_ms, rounds)
-            if elapsed_ms >= self._node.settings.slow_query_ms:
-                # Parameters are left out: they are users' data.
-                fields = {
-                    "statement": text[:_LOGGED_CHARACTERS_MAX],
-                    "elapsed_ms": round(elapsed_ms),
-                    "wan_rounds": rounds,
-                }
-                _slow_log.warning("slow query", extra=fields)

@@ -1,6 +1,6 @@
 """The openCypher engine: `syntax` parses, `binding` resolves names, then `planning` and `running`.
 
-It sees a node only through the protocols of `geolayer_node.graph`.
+It sees a node only through the protocols of `geolayer_node.model.graph`.
 """
 
 from geolayer_node.cypher.statement import Statement, prepare

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 from geolayer.values import Value
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.syntax.tree import SchemaCommand
-from geolayer_node.graph import Schema
+from geolayer_node.model.graph import Schema
 
 SHOWN_COLUMNS: Final = {
     "index": ["name", "entityType", "labelsOrTypes", "properties", "owningConstraint"],

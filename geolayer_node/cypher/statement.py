@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, cast
 
-from geolayer.budget import Budget
 from geolayer.errors import LimitExceeded
+from geolayer.plumbing.budget import Budget
 from geolayer.values import Value
 from geolayer_node.cypher import schema_commands, steps
 from geolayer_node.cypher.binding.queries import BoundQuery, bind
@@ -31,7 +31,7 @@ from geolayer_node.cypher.running.pipeline import compile_plan
 from geolayer_node.cypher.running.writing import check_nothing_dangles
 from geolayer_node.cypher.syntax.clauses import Mode, parse
 from geolayer_node.cypher.syntax.tree import SchemaCommand
-from geolayer_node.graph import Graph, Schema, Statistics, WritableGraph
+from geolayer_node.model.graph import Graph, Schema, Statistics, WritableGraph
 
 Rows = list[list[Value]]
 

@@ -14,7 +14,7 @@ import msgspec
 from msgspec.structs import astuple, replace
 
 from geolayer_node.cypher.syntax.tree import Call, Change, Expression, SortKey
-from geolayer_node.graph import Direction
+from geolayer_node.model.graph import Direction
 
 
 class Step(msgspec.Struct, frozen=True):

@@ -6,39 +6,39 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 from operator import itemgetter
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 
-from geolayer.bulk.messages import CUT, EXPORT, Cut, ExportedRows
-from geolayer.items import OUT, ROOT_KIND, kind_of
-from geolayer.rpc import Empty
-from geolayer.server import Call
+from geolayer.cluster.bulk.messages import CUT, EXPORT, Cut, ExportedRows
+from geolayer.cluster.items import OUT, ROOT_KIND, kind_of
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.rpc import Empty
+from geolayer.plumbing.server import Server
+from geolayer_node.reading.columnar_graph import graph_at
+from geolayer_node.reading.sources import Sources
+from geolayer_node.reading.walk import Stretch, walk_home
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import pack_properties
-from geolayer_node.upkeep.walk import Stretch, walk_home
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 _MESSAGE_BYTES: Final = 2 << 20
 
 
-def serve_exports(node: Node) -> None:
+def serve_exports(client_server: Server, sources: Sources) -> None:
     def cut(_: Empty, call: Call) -> Cut:
-        ts = node.snapshot_ts()
-        schema = node.graph(ts, call.budget).schema()
+        ts = sources.shard.snapshot_ts()
+        schema = graph_at(sources, ts, call.budget).schema()
         return Cut(ts, schema.unique_keys, schema.indexes, schema.names)
 
     def export(request: Cut, call: Call) -> Iterator[ExportedRows]:
-        view = node.local_view(request.ts, call.budget)
-        for stretch in walk_home(view, node.shard, call.budget, facet_prefix=OUT):
+        view = sources.local_view(request.ts, call.budget)
+        for stretch in walk_home(view, sources.shard.number, call.budget, facet_prefix=OUT):
             for rows in chain(_vertex_rows(stretch), _edge_rows(stretch)):
                 yield from _in_messages(rows)
 
-    node.client_server.serve(CUT, cut)
-    node.client_server.serve_stream(EXPORT, export)
+    client_server.serve(CUT, cut)
+    client_server.serve_stream(EXPORT, export)
 
 
 def _vertex_rows(stretch: Stretch) -> Iterator[ExportedRows]:

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 
-from geolayer.budget import Budget
-from geolayer.bulk.messages import Load, Pairs
+from geolayer.cluster.bulk.messages import Load, Pairs
+from geolayer.cluster.items import MEMBERS, Ids, claims_facet, index_facet, root_of
 from geolayer.errors import Conflict, ConstraintViolation
-from geolayer.items import MEMBERS, Ids, claims_facet, index_facet, root_of
-from geolayer.rpc import Method
-from geolayer_node.graph import Schema
-from geolayer_node.loading.ledger import read_ledgers, write_ledger
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rpc import Method
+from geolayer_node.loading.ledgers import read_ledgers, write_ledger
 from geolayer_node.loading.staging import Hashed, Listing
+from geolayer_node.model.graph import Schema
+from geolayer_node.reading.columnar_graph import graph_at
+from geolayer_node.reading.sources import Sources
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.records import LATEST_TS
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
-    from geolayer_node.transactions.transaction import Transaction
+from geolayer_node.transactions.gateway import Gateway
+from geolayer_node.transactions.runner import transact
+from geolayer_node.transactions.transaction import Transaction
 
 LISTING: Final = Method("LoadListing", Load, Listing)  # on the peer port
 
@@ -35,10 +36,13 @@ def with_load(schema: Schema, load: Load) -> Schema:
     return Schema((*schema.indexes, *added), unique_keys, (*schema.names, *names))
 
 
-def publish(node: Node, load: Load, own: Listing, budget: Budget) -> int:
+def publish(gateway: Gateway, load: Load, own: Listing, budget: Budget) -> int:
     """Returns the commit's timestamp."""
-    calls = {shard: peer.start(LISTING, load, budget.remaining_s()) for shard, peer in node.peers.items()}
-    listings = [calls[shard].result() if shard in calls else own for shard in range(len(node.topology))]
+    sources = gateway.sources
+    calls = {shard: peer.start(LISTING, load, budget.remaining_s()) for shard, peer in sources.peers.items()}
+    listings = [
+        calls[shard].result() if shard in calls else own for shard in range(len(sources.tables.topology))
+    ]
 
     def work(transaction: Transaction) -> None:
         for shard, ledger in enumerate(read_ledgers(transaction, list(range(len(listings))))):
@@ -55,9 +59,9 @@ def publish(node: Node, load: Load, own: Listing, budget: Budget) -> int:
                 transaction.add_entries(root_of(owner), facet, claims.hashes[owned], claims.vertices[owned])
 
     try:
-        return node.transact(work, budget).ts
+        return transact(gateway, work, budget).ts
     except ConstraintViolation as violation:
-        raise _explained(node, load, listings, budget) or violation from None
+        raise _explained(sources, load, listings, budget) or violation from None
 
 
 def _list_at_home(transaction: Transaction, root: int, listing: Listing, schema: Schema) -> None:
@@ -83,12 +87,14 @@ def _claims(listings: list[Listing], unique_keys: Pairs) -> list[Hashed]:
     return [Hashed(*pair, *columns[:, np.argsort(columns[0])]) for pair, columns in joined.items()]
 
 
-def _explained(node: Node, load: Load, listings: list[Listing], budget: Budget) -> ConstraintViolation | None:
+def _explained(
+    sources: Sources, load: Load, listings: list[Listing], budget: Budget
+) -> ConstraintViolation | None:
     """Name a value that is taken. Every DC holds all the claims, so the search is local."""
-    graph = node.graph(node.snapshot_ts(), budget)
+    graph = graph_at(sources, sources.shard.snapshot_ts(), budget)
     for claims in _claims(listings, with_load(graph.schema(), load).unique_keys):
         repeated = np.flatnonzero(np.diff(claims.hashes) == 0)
-        row = int(repeated[0]) if len(repeated) else _first_taken(node, claims)
+        row = int(repeated[0]) if len(repeated) else _first_taken(sources, claims)
         if row is None or not (record := graph.records(claims.vertices[row : row + 1])[0]):
             continue
         which = f"{claims.label} with {claims.key} = {record.properties[claims.key]!r:.80}"
@@ -103,11 +109,11 @@ def _explained(node: Node, load: Load, listings: list[Listing], budget: Budget) 
     return None
 
 
-def _first_taken(node: Node, claims: Hashed) -> int | None:
-    facet, shards = claims_facet(claims.label, claims.key), len(node.topology)
+def _first_taken(sources: Sources, claims: Hashed) -> int | None:
+    facet, shards = claims_facet(claims.label, claims.key), len(sources.tables.topology)
     for owner in range(shards):
         rows = np.flatnonzero(claims.hashes % shards == owner)
-        held = node.store.lists([root_of(owner)], facet, LATEST_TS).get(root_of(owner))
+        held = sources.shard.store.lists([root_of(owner)], facet, LATEST_TS).get(root_of(owner))
         if held and len(taken := rows[np.isin(claims.hashes[rows], integers(held.keys))]):
             return int(taken[0])
     return None

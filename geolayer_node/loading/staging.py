@@ -12,12 +12,12 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from geolayer.bulk.messages import Blobs, Pairs, Part
+from geolayer.cluster.bulk.messages import Blobs, Pairs, Part
+from geolayer.cluster.items import RECORD, Ids
 from geolayer.errors import InvalidInput, StorageError
-from geolayer.items import RECORD, Ids
 from geolayer.values import Properties
-from geolayer_node.graph import Record
-from geolayer_node.key_hash import key_hash
+from geolayer_node.model.graph import Record
+from geolayer_node.model.key_hash import key_hash
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.chunks import NO_IDS
 from geolayer_node.storage.rocks import write_sst

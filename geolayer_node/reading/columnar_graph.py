@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.budget import Budget
-from geolayer.items import RECORD, SHARD_SHIFT, Ids
-from geolayer_node.graph import NOTHING_AHEAD, Lookahead, Pairs
+from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
+from geolayer.plumbing.budget import Budget
+from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs
+from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.columns import NO_SUCH_LIST, Mask
 from geolayer_node.reading.edges import EdgeRun, run_of_adjacency
 from geolayer_node.reading.item_graph import ItemGraph, targets_of
 from geolayer_node.reading.reader import Reader
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
+from geolayer_node.reading.snapshot import Snapshot
+from geolayer_node.reading.sources import Sources
 
 BATCH_MIN: Final = 48  # below this, numpy's fixed costs outweigh its speed
 
 
 class ColumnarGraph(ItemGraph):
-    def __init__(self, node: Node, reader: Reader, budget: Budget) -> None:
-        super().__init__(node, reader, budget)
+    def __init__(self, sources: Sources, reader: Reader, budget: Budget) -> None:
+        super().__init__(sources, reader, budget)
         self._reader, self._ts = reader, reader.snapshot.ts
 
     def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
         if len(vertices) < BATCH_MIN:
             return super().column(vertices, key, ahead)
         settled = self._settled(vertices)
-        values, known = self._node.columns.values(vertices, key, self._ts, self._budget)
+        values, known = self._sources.columns.values(vertices, key, self._ts, self._budget)
         if self._all_known(vertices, known := known & settled):
             return values
         rest = super().column(vertices[~known], key, ahead)
@@ -43,7 +43,7 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) < BATCH_MIN:
             return super().has_label(vertices, label, ahead)
         settled = self._settled(vertices)
-        labelled, known = self._node.columns.labelled(vertices, label, self._ts, self._budget)
+        labelled, known = self._sources.columns.labelled(vertices, label, self._ts, self._budget)
         if not self._all_known(vertices, known := known & settled):
             labelled[~known] = super().has_label(vertices[~known], label, ahead)
         return labelled
@@ -56,7 +56,7 @@ class ColumnarGraph(ItemGraph):
         known = np.broadcast_to(self._settled(vertices), vertices.shape)
         adjacencies = []
         for facet in facets:
-            adjacency, has_list = self._node.columns.adjacency(vertices, facet, self._ts, self._budget)
+            adjacency, has_list = self._sources.columns.adjacency(vertices, facet, self._ts, self._budget)
             adjacencies.append(adjacency)
             known = known & has_list
         runs, trail = [], self._reader.trail
@@ -94,3 +94,8 @@ class ColumnarGraph(ItemGraph):
         if all_known:
             self._reader.trail.end_step()
         return all_known
+
+
+def graph_at(sources: Sources, ts: int, budget: Budget) -> ColumnarGraph:
+    """The whole graph at `ts`, read without leaving a trace in the access log."""
+    return ColumnarGraph(sources, Reader(sources, Snapshot(ts, ts), budget, WanUsage()), budget)

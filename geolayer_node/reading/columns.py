@@ -15,9 +15,9 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.budget import Budget
-from geolayer.items import RECORD, Ids
-from geolayer_node.graph import Record
+from geolayer.cluster.items import RECORD, Ids
+from geolayer.plumbing.budget import Budget
+from geolayer_node.model.graph import Record
 from geolayer_node.storage.chunks import FOREVER_TS, integers
 from geolayer_node.storage.lists import CHUNK_ENTRIES_MAX, NO_LIST, EntryList
 from geolayer_node.storage.records import LATEST_TS

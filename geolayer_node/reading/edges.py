@@ -8,10 +8,10 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.budget import Budget
-from geolayer.items import IN, Ids
+from geolayer.cluster.items import IN, Ids
+from geolayer.plumbing.budget import Budget
 from geolayer.values import Properties
-from geolayer_node.graph import Direction, Edges
+from geolayer_node.model.graph import Direction, Edges
 from geolayer_node.reading.columns import Adjacency
 from geolayer_node.storage.chunks import NO_IDS, integers
 from geolayer_node.storage.lists import EntryList

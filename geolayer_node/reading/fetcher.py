@@ -5,25 +5,23 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.budget import Budget
-from geolayer.items import INDEX, MEMBERS, SHARD_SHIFT, Ids
-from geolayer.placement import holder_masks
-from geolayer.routing import route
-from geolayer_node.clock import US_PER_S
-from geolayer_node.peers import WanUsage
+from geolayer.cluster.items import INDEX, MEMBERS, SHARD_SHIFT, Ids
+from geolayer.cluster.placement import holder_masks
+from geolayer.cluster.routing import route
+from geolayer.plumbing.budget import Budget
+from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.kept import Kept
 from geolayer_node.reading.messages import FETCH, Fetch, Fetched, Want
 from geolayer_node.reading.snapshot import Rewind, Snapshot
+from geolayer_node.reading.sources import Sources
 from geolayer_node.replication.streams import IDLE_BEAT_S
+from geolayer_node.shard.clock import US_PER_S
 from geolayer_node.storage.records import LATEST_TS
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 # Other holders may have heard from a lost home one beat less recently than this DC did.
 _REWIND_SLACK_US: Final = int(1.5 * IDLE_BEAT_S * US_PER_S)
@@ -35,11 +33,11 @@ Masks = NDArray[np.uint64]
 
 class Fetcher:
     def __init__(
-        self, node: Node, snapshot: Snapshot, budget: Budget, usage: WanUsage, slo_ms: float
+        self, sources: Sources, snapshot: Snapshot, budget: Budget, usage: WanUsage, slo_ms: float
     ) -> None:
-        self._node, self._snapshot, self._budget, self._usage = node, snapshot, budget, usage
+        self._sources, self._snapshot, self._budget, self._usage = sources, snapshot, budget, usage
         self._slo_ms = slo_ms or None
-        self._routes = node.tables.routes
+        self._routes = sources.tables.routes
         self._lost_but_copied: set[int] = set()
         self.latest_commit_ts = 0
         self.may_rewind = True  # until rows have been sent
@@ -51,10 +49,10 @@ class Fetcher:
         while wants:
             servers = self._choose(wants, masks, is_first)
             # The others may have heard from a home less recently than this DC, and yet have missed nothing.
-            quiet = self._node.copies.quiet_since(self._snapshot.copies_from_ts)
+            quiet = self._sources.copies.quiet_since(self._snapshot.copies_from_ts)
             snapshot = replace(self._snapshot, quiet_since_ts=quiet)
             requests = {
-                dc: Fetch(self._node.shard, snapshot, _share(wants, servers, dc))
+                dc: Fetch(self._sources.shard.number, snapshot, _share(wants, servers, dc))
                 for dc in np.unique(np.concatenate(servers)).tolist()
             }
             for reply in self._ask(requests, impatient=is_first):
@@ -67,7 +65,7 @@ class Fetcher:
             wants, masks, is_first = still_wanted, masks_left, False
 
     def _ask(self, requests: dict[int, Fetch], impatient: bool) -> list[Fetched]:
-        replies = self._node.peers.ask_all(FETCH, requests, self._budget, self._usage, impatient=impatient)
+        replies = self._sources.peers.ask_all(FETCH, requests, self._budget, self._usage, impatient=impatient)
         for part in self._usage.rounds[-1]:
             self._budget.charge(part.size_bytes * _DECODED_BYTES_PER_WIRE_BYTE)
             if reply := replies.get(part.shard):
@@ -83,7 +81,7 @@ class Fetcher:
         return holder_masks(self._routes.copies_by_dc, want.vertices, want.facet)
 
     def _choose(self, wants: list[Want], masks_by_want: list[Masks], is_first: bool) -> list[Ids]:
-        peers, routes = self._node.peers, self._routes
+        peers, routes = self._sources.peers, self._routes
         homes = np.concatenate([want.vertices for want in wants]) >> SHARD_SHIFT
         masks = np.concatenate(masks_by_want)
         reachable = np.uint64(sum(1 << dc for dc in peers if peers.reachable(dc)))
@@ -97,14 +95,18 @@ class Fetcher:
         to_home = (masks == 0) | (home_is_up & (not is_first))
         masks = np.where(to_home, _bits(homes), masks)
         peers.await_reachable(np.unique(homes[to_home & ~home_is_up]).tolist(), self._budget)
-        servers = route(routes.mode, routes.topology, routes.layers, self._node.shard, masks, self._slo_ms)
+        servers = route(
+            routes.mode, routes.topology, routes.layers, self._sources.shard.number, masks, self._slo_ms
+        )
         return np.split(servers.astype(np.int64), np.cumsum([len(want.vertices) for want in wants])[:-1])
 
     def _homes_without(self, wants: list[Want]) -> Iterator[int]:
         """Homes whose root, as copied here, shows that they had no such label or index."""
         for want in wants:
             if want.facet[:1] in (MEMBERS, INDEX):
-                for root, (_, record) in self._node.store.records(want.vertices.tolist(), LATEST_TS).items():
+                for root, (_, record) in self._sources.shard.store.records(
+                    want.vertices.tolist(), LATEST_TS
+                ).items():
                     if record and want.facet not in record.facets:
                         yield root >> SHARD_SHIFT
 
@@ -112,9 +114,11 @@ class Fetcher:
         """Go back to when lost homes were last heard; and a little further, if a copy still falls short."""
         if not (lost_homes and self.may_rewind):
             return
-        streams = self._node.streams
+        streams = self._sources.streams
         heard_ts = min(map(streams.watermark_ts, lost_homes))
-        ts = max(heard_ts - _REWIND_SLACK_US, self._snapshot.earliest_ts, self._node.oldest_readable_ts())
+        ts = max(
+            heard_ts - _REWIND_SLACK_US, self._snapshot.earliest_ts, self._sources.shard.oldest_readable_ts()
+        )
         if ts > heard_ts:
             return
         if self._snapshot.ts > heard_ts:

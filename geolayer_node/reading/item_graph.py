@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.budget import Budget
-from geolayer.items import (
+from geolayer.cluster.items import (
     IN,
     KIND_MASK,
     MEMBERS,
@@ -21,8 +20,9 @@ from geolayer.items import (
     index_facet,
     root_of,
 )
+from geolayer.plumbing.budget import Budget
 from geolayer.values import Value
-from geolayer_node.graph import (
+from geolayer_node.model.graph import (
     NOTHING_AHEAD,
     WHOLE_RECORD,
     Edges,
@@ -33,41 +33,39 @@ from geolayer_node.graph import (
     Schema,
     Statistics,
 )
-from geolayer_node.key_hash import canonical, key_hash, owner_of
+from geolayer_node.model.key_hash import canonical, key_hash, owner_of
+from geolayer_node.model.schema import schema_from_record, schema_vertex
 from geolayer_node.reading.edges import EdgeRun, edges_of, run_of_lists
 from geolayer_node.reading.lookahead import facets_of
 from geolayer_node.reading.reader import ItemSource, Links
-from geolayer_node.schema import schema_from_record, schema_vertex
+from geolayer_node.reading.sources import Sources
 from geolayer_node.storage.lists import Targets
 from geolayer_node.storage.records import NEVER_EXISTED
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 # With this many vertices, looking for every type of edge at each costs more than a round for each type.
 _FACET_BY_FACET_MIN: Final = 8192
 
 
 class ItemGraph:
-    def __init__(self, node: Node, source: ItemSource, budget: Budget) -> None:
-        self._node, self._source, self._budget = node, source, budget
-        self._roots = [root_of(shard) for shard in range(len(node.topology))]
+    def __init__(self, sources: Sources, source: ItemSource, budget: Budget) -> None:
+        self._sources, self._source, self._budget = sources, source, budget
+        self._roots = [root_of(shard) for shard in range(len(sources.tables.topology))]
         self._ids_end = root_of(len(self._roots))
         self._schema: Schema | None = None
 
     def schema(self) -> Schema:
         if self._schema is None:
-            vertex = schema_vertex(self._node.shard)
+            vertex = schema_vertex(self._sources.shard.number)
             self._schema = schema_from_record(self._source.records([vertex], WHOLE_RECORD)[vertex].record)
         return self._schema
 
     def statistics(self) -> Statistics:
-        return self._node.census.total
+        return self._sources.census.total
 
     def scan(self, label: str, ahead: Lookahead = NOTHING_AHEAD, limit: int | None = None) -> Ids:
         facet = MEMBERS + label
         if limit is not None:
-            (own,) = self._source.members([root_of(self._node.shard)], facet, ahead, limit)
+            (own,) = self._source.members([root_of(self._sources.shard.number)], facet, ahead, limit)
             if len(own) >= limit:
                 return own
         return np.concatenate(self._source.members(self._roots, facet, ahead, limit))
@@ -99,7 +97,7 @@ class ItemGraph:
             for position, hashed in enumerate(map(_hash_if_storable, values)):
                 self._budget.check()
                 if hashed is not None and (
-                    claimed := self._node.key_hints.guess(self._owner(hashed), facet, hashed)
+                    claimed := self._sources.key_hints.guess(self._owner(hashed), facet, hashed)
                 ):
                     guesses[position] = claimed[0]
         return guesses
@@ -201,13 +199,14 @@ class ItemGraph:
         root_by_hash = {hashed: self._owner(hashed) for hashed in wanted}
         # A record that has the value proves itself, so even a stale claim is worth trying.
         guesses = {
-            hashed: self._node.key_hints.guess(root, facet, hashed) for hashed, root in root_by_hash.items()
+            hashed: self._sources.key_hints.guess(root, facet, hashed)
+            for hashed, root in root_by_hash.items()
         }
         found = self._confirmed(label, key, wanted, guesses, ahead)
         if slots := [(root, hashed) for hashed, root in root_by_hash.items() if not found[hashed]]:
             claimed = {hashed: ids for (_, hashed), ids in self._source.probe(facet, slots, ahead).items()}
             found |= self._confirmed(label, key, wanted, claimed, ahead)
-            self._node.key_hints.learn(facet, claimed)
+            self._sources.key_hints.learn(facet, claimed)
         return found
 
     def _confirmed(

@@ -8,8 +8,8 @@ from collections.abc import Container, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.items import RECORD, Ids
-from geolayer_node.graph import Record
+from geolayer.cluster.items import RECORD, Ids
+from geolayer_node.model.graph import Record
 from geolayer_node.reading.lookahead import wanted_keys
 from geolayer_node.reading.messages import Fetched, ListPart, Want
 from geolayer_node.storage.lists import NO_LIST, EntryList, Targets

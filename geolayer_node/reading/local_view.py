@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
-from geolayer.budget import Budget
-from geolayer.items import RECORD, SHARD_SHIFT
+from geolayer.cluster.items import RECORD, SHARD_SHIFT
+from geolayer.plumbing.budget import Budget
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.replication.copies import Copies
+from geolayer_node.shard.commits import Commits
+from geolayer_node.shard.footprint import index_locks
+from geolayer_node.shard.participant import Prepared
 from geolayer_node.storage.lists import NO_LIST, EntryList, Targets
 from geolayer_node.storage.records import NEVER_EXISTED, Version
 from geolayer_node.storage.store import Store
-from geolayer_node.transactions.commits import Commits
-from geolayer_node.transactions.footprint import index_locks
-from geolayer_node.transactions.participant import Prepared
 
 
 class LocalView:

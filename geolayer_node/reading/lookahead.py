@@ -6,8 +6,8 @@ import operator
 from collections.abc import Iterable
 from typing import Final
 
-from geolayer.items import IN, OUT
-from geolayer_node.graph import Filter, Hop, Lookahead, Record
+from geolayer.cluster.items import IN, OUT
+from geolayer_node.model.graph import Filter, Hop, Lookahead, Record
 
 _ORDERINGS: Final = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGNS: Final = {"out": OUT, "in": IN, "both": OUT + IN}

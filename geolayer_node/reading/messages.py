@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.items import Ids
-from geolayer.rpc import Method
-from geolayer_node.graph import NOTHING_AHEAD, Lookahead
+from geolayer.cluster.items import Ids
+from geolayer.plumbing.rpc import Method
+from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.storage.lists import EntryList, Targets
 

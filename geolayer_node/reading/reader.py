@@ -5,30 +5,27 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
 
-from geolayer.budget import Budget
+from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
 from geolayer.errors import Unavailable
-from geolayer.items import RECORD, SHARD_SHIFT, Ids
-from geolayer_node.graph import NOTHING_AHEAD, Lookahead
-from geolayer_node.peers import WanUsage
+from geolayer.plumbing.budget import Budget
+from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead
+from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.fetcher import Fetcher
 from geolayer_node.reading.kept import Kept, Slot
-from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.lookahead import wanted_keys
 from geolayer_node.reading.messages import Want
 from geolayer_node.reading.snapshot import Snapshot
+from geolayer_node.reading.sources import Sources
 from geolayer_node.reading.trail import Trail
 from geolayer_node.replication.streams import BUSY_BEAT_S
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList, Targets
 from geolayer_node.storage.records import Version
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 Starts: TypeAlias = list[tuple[list[int], Lookahead]]
 Links: TypeAlias = dict[str, Targets]  # by facet
@@ -61,16 +58,16 @@ class ItemSource(Protocol):
 class Reader:
     def __init__(
         self,
-        node: Node,
+        sources: Sources,
         snapshot: Snapshot,
         budget: Budget,
         usage: WanUsage,
         slo_ms: float = 0,
         traced: bool = False,
     ) -> None:
-        self.snapshot, self.usage, self._node, self._budget = snapshot, usage, node, budget
-        self.view = LocalView(node.store, node.copies, node.commits, snapshot, budget)
-        self.fetcher = Fetcher(node, snapshot, budget, usage, slo_ms)
+        self.snapshot, self.usage, self._sources, self._budget = snapshot, usage, sources, budget
+        self.view = sources.view(snapshot, budget)
+        self.fetcher = Fetcher(sources, snapshot, budget, usage, slo_ms)
         self._kept = Kept()
         self._awaited_homes: set[int] = set()
         self.trail = Trail(traced)
@@ -158,7 +155,7 @@ class Reader:
 
     def _worth_a_try(self, vertices: Iterable[int]) -> list[int]:
         """Those of the other homes that can be reached."""
-        peers = self._node.peers
+        peers = self._sources.peers
         homes = set(filter(peers.reachable, peers))
         return [vertex for vertex in vertices if vertex >> SHARD_SHIFT in homes]
 
@@ -197,18 +194,19 @@ class Reader:
         """Just after a session's write, copies trail its bookmark. Their news beats a fetch."""
         if not (self.snapshot.uses_copies and (lagging := self.view.lagging_homes())):
             return
-        node = self._node
+        sources = self._sources
         candidates = {
-            home for home in lagging if home not in self._awaited_homes and node.streams.is_current(home)
+            home for home in lagging if home not in self._awaited_homes and sources.streams.is_current(home)
         }
-        is_copied = node.copies.wanted.matcher()
+        is_copied = sources.copies.wanted.matcher()
         homes = {v >> SHARD_SHIFT for v in vertices if v >> SHARD_SHIFT in candidates and is_copied(v, facet)}
         if homes:
             self._awaited_homes |= homes
             patience_s = (
-                max(node.topology.rtt_ms[node.shard, home] for home in homes) / 1000 + 2 * BUSY_BEAT_S
+                max(sources.tables.topology.rtt_ms[sources.shard.number, home] for home in homes) / 1000
+                + 2 * BUSY_BEAT_S
             )
-            node.streams.await_watermarks(homes, self.snapshot.copies_from_ts, patience_s, self._budget)
+            sources.streams.await_watermarks(homes, self.snapshot.copies_from_ts, patience_s, self._budget)
 
     def _note_revisions(self, facet: str, lists: dict[int, EntryList]) -> None:
         """Parts of one list may come from copies of different ages. Then the oldest fails validation."""

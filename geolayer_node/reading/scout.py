@@ -9,10 +9,10 @@ from typing import Final
 import msgspec
 import numpy as np
 
-from geolayer.budget import Budget
-from geolayer.items import MEMBERS, RECORD, SHARD_SHIFT, is_edge_list
-from geolayer.placement import ItemSet
-from geolayer_node.graph import Hop, Lookahead, Record
+from geolayer.cluster.items import MEMBERS, RECORD, SHARD_SHIFT, is_edge_list
+from geolayer.cluster.placement import ItemSet
+from geolayer.plumbing.budget import Budget
+from geolayer_node.model.graph import Hop, Lookahead, Record
 from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.lookahead import facets_of, passes, wanted_keys, wants_record
 from geolayer_node.reading.messages import Fetch, Fetched, FetchedRecords, ListPart, Want

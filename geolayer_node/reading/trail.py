@@ -7,9 +7,9 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.control import Touched
-from geolayer.items import Ids
-from geolayer_node.access_log import IDS_PER_ARRAY
+from geolayer.cluster.control import Touched
+from geolayer.cluster.items import Ids
+from geolayer_node.reading.access_log import IDS_PER_ARRAY
 from geolayer_node.storage.lists import Targets
 
 TOUCHED_IDS_MAX: Final = 1_000_000  # a longer statement's later steps are not logged

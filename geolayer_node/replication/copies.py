@@ -11,11 +11,11 @@ from typing import Any, Final
 
 import msgspec
 
+from geolayer.cluster.items import RECORD, Ids, root_of
+from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.policy import Policy
 from geolayer.errors import StorageError
-from geolayer.items import RECORD, Ids, root_of
-from geolayer.packing import pack
-from geolayer.placement import ItemSet
-from geolayer.policy import Policy
+from geolayer.plumbing.packing import pack
 from geolayer_node.replication.messages import Follow, Update
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.changes import Commit, RecordChange

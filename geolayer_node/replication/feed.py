@@ -8,15 +8,15 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.items import RECORD, ROOT_KIND, Ids, kind_of, root_of, vertex_id
-from geolayer.placement import ItemSet
-from geolayer_node.loading.ledger import ledger_from_record, ledger_vertex
+from geolayer.cluster.items import RECORD, ROOT_KIND, Ids, kind_of, root_of, vertex_id
+from geolayer.cluster.placement import ItemSet
+from geolayer_node.model.ledger import ledger_from_record, ledger_vertex
 from geolayer_node.replication.messages import Follow, Update
+from geolayer_node.shard.log import Log
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.changes import Change, Commit, RecordChange
 from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.listing import list_items
-from geolayer_node.storage.log import Log
 from geolayer_node.storage.store import Store
 
 UPDATE_BYTES_MAX: Final = 512 << 10  # a tenth of a second on a slow link; one item may exceed it

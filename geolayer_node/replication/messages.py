@@ -9,9 +9,9 @@ from typing import Final
 
 import msgspec
 
-from geolayer.policy import Policy
-from geolayer.rpc import Method
-from geolayer_node.graph import Statistics
+from geolayer.cluster.policy import Policy
+from geolayer.plumbing.rpc import Method
+from geolayer_node.model.graph import Statistics
 from geolayer_node.storage.changes import Commit
 
 

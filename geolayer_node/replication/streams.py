@@ -7,20 +7,19 @@ import threading
 from collections.abc import Collection, Iterator
 from typing import Final
 
-from geolayer.budget import Budget
 from geolayer.errors import Error, StorageError
-from geolayer.rpc import Stream
-from geolayer.server import Call, Server
-from geolayer_node.clock import US_PER_S, Clock
-from geolayer_node.peers import SILENCE_S, Peers
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.rpc import Stream
+from geolayer.plumbing.server import Server
+from geolayer_node.peers.peers import SILENCE_S, Peers
+from geolayer_node.replication.census import Census
 from geolayer_node.replication.copies import Copies, replaced_store_message
 from geolayer_node.replication.feed import Feed, Residency
 from geolayer_node.replication.messages import FOLLOW, Follow, Update
-from geolayer_node.statistics import Census
-from geolayer_node.storage.log import Log
-from geolayer_node.storage.store import Store
-from geolayer_node.tables import Tables
-from geolayer_node.transactions.participant import Participant
+from geolayer_node.replication.tables import Tables
+from geolayer_node.shard.clock import US_PER_S
+from geolayer_node.shard.shard import Shard
 
 _log = logging.getLogger(__name__)
 
@@ -33,18 +32,9 @@ _RECONNECT_S: Final = 0.2
 
 
 class Streams:
-    def __init__(
-        self,
-        store: Store,
-        log: Log,
-        clock: Clock,
-        participant: Participant,
-        peers: Peers,
-        copies: Copies,
-        tables: Tables,
-        census: Census,
-    ) -> None:
-        self._store, self._log, self._clock, self._participant = store, log, clock, participant
+    def __init__(self, shard: Shard, peers: Peers, copies: Copies, tables: Tables, census: Census) -> None:
+        self._store, self._log, self._clock = shard.store, shard.log, shard.clock
+        self._participant = shard.commits.participant
         self._peers, self._copies, self._tables, self._census = peers, copies, tables, census
         self._stopping = threading.Event()
         self._news = threading.Condition()  # wakes idle feeds

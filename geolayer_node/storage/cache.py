@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from geolayer.items import RECORD
+from geolayer.cluster.items import RECORD
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import Version
 

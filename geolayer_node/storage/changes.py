@@ -6,8 +6,8 @@ from typing import Final, TypeAlias
 
 import msgspec
 
+from geolayer.cluster.items import RECORD, Ids
 from geolayer.errors import LimitExceeded
-from geolayer.items import RECORD, Ids
 from geolayer_node.storage.chunks import NO_IDS
 
 CHANGES_BYTES_MAX: Final = 160 << 20  # they travel in one message, to the home and on to its followers

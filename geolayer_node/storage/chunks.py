@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS
 
 FOREVER_TS: Final = LATEST_TS + 1

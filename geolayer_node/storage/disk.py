@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol
 
 Pair = tuple[bytes, bytes]  # a key and its value
@@ -23,6 +24,9 @@ class Disk(Protocol):
         """Atomic. A crash before `sync` may lose it, and then loses every later write too."""
 
     def sync(self) -> None: ...
+
+    def ingest(self, sst_files: list[Path]) -> None:
+        """Add the files' pairs atomically and durably."""
 
 
 @dataclass

@@ -5,8 +5,8 @@ from __future__ import annotations
 from itertools import islice
 from typing import Final
 
-from geolayer.items import RECORD
-from geolayer.packing import pack
+from geolayer.cluster.items import RECORD
+from geolayer.plumbing.packing import pack
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.disk import Batch
 from geolayer_node.storage.store import Store

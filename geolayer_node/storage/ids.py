@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Final
 
+from geolayer.cluster.items import SEQUENCE_BITS, SHARD_SHIFT, root_of, vertex_id
 from geolayer.errors import LimitExceeded
-from geolayer.items import SEQUENCE_BITS, SHARD_SHIFT, root_of, vertex_id
 from geolayer_node.storage.store import Store
 
 COUNTER_PREFIX: Final = "next_"

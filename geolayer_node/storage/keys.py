@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Final
 
-from geolayer.items import Item
+from geolayer.cluster.items import Item
 
 HEAD: Final = b"i"  # vertex, facet: a record's latest version, or a list's head
 CHUNK: Final = b"c"  # vertex, facet, 0, number: part of a long list

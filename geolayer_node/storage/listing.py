@@ -9,7 +9,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.storage import keys
 from geolayer_node.storage.disk import Disk
 

@@ -8,8 +8,8 @@ from typing import Final, TypeAlias
 import msgspec
 import numpy as np
 
-from geolayer.items import Ids
-from geolayer.packing import pack, unpack
+from geolayer.cluster.items import Ids
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.storage import keys
 from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.chunks import NO_IDS, Chunk, Entries, fits, integers, sort_keys, visible

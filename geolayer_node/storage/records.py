@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Final, NamedTuple
 
-from geolayer.items import RECORD
-from geolayer.packing import pack, packable, unpack
+from geolayer.cluster.items import RECORD
+from geolayer.plumbing.packing import pack, packable, unpack
 from geolayer.values import Properties
-from geolayer_node.graph import Record
+from geolayer_node.model.graph import Record
 from geolayer_node.storage import keys
 from geolayer_node.storage.disk import Batch, Disk
 

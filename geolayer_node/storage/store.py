@@ -6,14 +6,15 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
+from pathlib import Path
 from typing import Any, Final, TypeVar
 
 import msgspec
 
+from geolayer.cluster.items import RECORD, root_of
 from geolayer.errors import LimitExceeded, StorageError
-from geolayer.items import RECORD, root_of
-from geolayer.packing import pack, unpack
-from geolayer_node.graph import Record
+from geolayer.plumbing.packing import pack, unpack
+from geolayer_node.model.graph import Record
 from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.cache import ItemCache
 from geolayer_node.storage.changes import Change, RecordChange
@@ -128,8 +129,11 @@ class Store:
                 for watcher in self.watchers:
                     watcher(vertex, facet)
 
+    def ingest(self, sst_files: list[Path]) -> None:
+        self.disk.ingest(sst_files)
+        self.forget_cached()
+
     def forget_cached(self) -> None:
-        """Call after changing items other than through `write`, as by ingesting files."""
         with self.lock:
             self.cache.clear()
             for watcher in self.watchers:

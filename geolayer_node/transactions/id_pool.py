@@ -7,10 +7,10 @@ from typing import Final
 
 import msgspec
 
-from geolayer.budget import Budget
-from geolayer.rpc import Method
-from geolayer.server import Server
-from geolayer_node.peers import Peers, WanUsage
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rpc import Method
+from geolayer.plumbing.server import Server
+from geolayer_node.peers.peers import Peers, WanUsage
 from geolayer_node.storage.ids import reserve_edge_ids, reserve_vertex_ids
 from geolayer_node.storage.store import Store
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from geolayer.items import Ids
-from geolayer_node.graph import Lookahead, Record
+from geolayer.cluster.items import Ids
+from geolayer_node.model.graph import Lookahead, Record
 from geolayer_node.reading.kept import Slot
 from geolayer_node.reading.reader import Links, Reader, Starts
 from geolayer_node.storage.changes import Change, ListChange, RecordChange

@@ -7,9 +7,10 @@ import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Final, Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
-from geolayer.budget import Budget
+from geolayer.cluster.items import CLAIMS, label_and_key
+from geolayer.cluster.topology import Topology
 from geolayer.errors import (
     Cancelled,
     Conflict,
@@ -18,19 +19,16 @@ from geolayer.errors import (
     InvalidInput,
     Unavailable,
 )
-from geolayer.items import CLAIMS, label_and_key
-from geolayer.topology import Topology
-from geolayer_node.clock import US_PER_S
-from geolayer_node.peers import WanUsage
+from geolayer.plumbing.budget import Budget
+from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.snapshot import Snapshot
+from geolayer_node.shard.clock import US_PER_S
+from geolayer_node.shard.messages import ABORTED, Proposal, Receipt, Vote
 from geolayer_node.storage.changes import ListChange, check_size
 from geolayer_node.storage.records import LATEST_TS
-from geolayer_node.transactions.messages import ABORTED, Proposal, Receipt, Vote
+from geolayer_node.transactions.gateway import Gateway
 from geolayer_node.transactions.transaction import Transaction
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 T = TypeVar("T")
 
@@ -58,7 +56,7 @@ class AlreadySettled(Exception):
 class Runner(Generic[T]):
     """`receipt_of` turns the work's result into the receipt that is stored with it under `request_id`."""
 
-    node: Node
+    gateway: Gateway
     work: Callable[[Transaction], T]
     budget: Budget
     usage: WanUsage = field(default_factory=WanUsage)
@@ -70,7 +68,7 @@ class Runner(Generic[T]):
     has_committed: bool = field(default=False, init=False)
 
     def run(self) -> Outcome[T]:
-        self._first_tried_ts, self._reserve_us = self.node.clock.tick(), 0
+        self._first_tried_ts, self._reserve_us = self.gateway.sources.shard.clock.tick(), 0
         copies_from_ts, backoff_s, memory_bytes = self.bookmark_ts, _BACKOFF_S_MIN, self.budget.memory_bytes
         refusals: list[Vote] = []
         while True:
@@ -92,9 +90,11 @@ class Runner(Generic[T]):
 
     def _attempt(self, snapshot: Snapshot) -> Outcome[T] | list[Vote]:
         """The outcome, or the refusals that call for another attempt."""
-        node = self.node
+        sources = self.gateway.sources
         self.budget.check()
-        transaction = Transaction(node, Reader(node, snapshot, self.budget, self.usage), self.budget)
+        transaction = Transaction(
+            sources, self.gateway.ids, Reader(sources, snapshot, self.budget, self.usage), self.budget
+        )
         try:
             result = self.work(transaction)
             transaction.check_no_dangling_edges()
@@ -121,12 +121,14 @@ class Runner(Generic[T]):
     ) -> tuple[int, list[Vote] | None]:
         """The commit's timestamp, and the refusals unless every home agreed."""
         if receipt:
-            proposals[anchor_of(receipt.request_id, self.node.topology)].receipt = receipt
+            proposals[anchor_of(receipt.request_id, self.gateway.sources.tables.topology)].receipt = receipt
         for proposal in proposals.values():
             proposal.first_tried_ts = self._first_tried_ts
             proposal.reserve_us = self._reserve_us if committing else 0
             check_size(proposal.changes)
-        commit_ts, votes = self.node.commits.run(proposals, self.budget, self.usage, commit=bool(committing))
+        commit_ts, votes = self.gateway.sources.shard.commits.run(
+            proposals, self.budget, self.usage, commit=bool(committing)
+        )
         self.seen_ts = max(vote.ts for vote in votes)
         refusals = [vote for vote in votes if vote.kind != "yes"]
         for vote in refusals:
@@ -147,18 +149,25 @@ class Runner(Generic[T]):
                 and len(change.added_ids) <= _HINTS_MAX
             ):
                 claims = zip(change.added_keys.tolist(), change.added_ids.tolist(), strict=True)
-                self.node.key_hints.learn(change.facet, {hashed: [vertex] for hashed, vertex in claims})
+                self.gateway.sources.key_hints.learn(
+                    change.facet, {hashed: [vertex] for hashed, vertex in claims}
+                )
         if self.is_workload:
-            self.node.access_log.note_write(changes)
+            self.gateway.access_log.note_write(changes)
         # A strong read begun after the reply takes a later time than the commit only if that time has come.
-        self.node.await_wall_clock(commit_ts)
+        self.gateway.sources.shard.await_wall_clock(commit_ts)
 
     def _contention(self, refusals: list[Vote]) -> Exception:
-        peers = self.node.peers
+        peers = self.gateway.sources.peers
         blockers = {vote.blocking_gateway for vote in refusals if vote.kind == "busy"}
         if lost := [shard for shard in blockers if not peers.reachable(shard)]:
             return peers.unavailable(lost)
         return Conflict("other transactions kept changing the same data until the deadline. Try again.")
+
+
+def transact(gateway: Gateway, work: Callable[[Transaction], T], budget: Budget) -> Outcome[T]:
+    """`work` runs again after a conflict. What it writes does not count as workload for placement."""
+    return Runner(gateway, work, budget).run()
 
 
 def anchor_of(request_id: str, topology: Topology) -> int:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 
-from geolayer.budget import Budget
-from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
-from geolayer.items import (
+from geolayer.cluster.items import (
     CLAIMS,
     IN,
     OUT,
@@ -22,12 +20,13 @@ from geolayer.items import (
     kind_of_label,
     shard_of,
 )
-from geolayer.packing import pack, packable
+from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.packing import pack, packable
 from geolayer.values import Properties, Value
-from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Hop, Record, Schema
-from geolayer_node.reading.item_graph import ItemGraph
-from geolayer_node.reading.reader import Reader
-from geolayer_node.schema import (
+from geolayer_node.model.counters import Counters
+from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Hop, Record, Schema
+from geolayer_node.model.schema import (
     Entry,
     index_entry,
     index_facets,
@@ -35,13 +34,14 @@ from geolayer_node.schema import (
     schema_to_record,
     schema_vertex,
 )
+from geolayer_node.reading.item_graph import ItemGraph
+from geolayer_node.reading.reader import Reader
+from geolayer_node.reading.sources import Sources
+from geolayer_node.shard.messages import Assignment, ProbeRead, Proposal, Read
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.records import pack_properties
-from geolayer_node.transactions.messages import Assignment, ProbeRead, Proposal, Read
+from geolayer_node.transactions.id_pool import IdPool
 from geolayer_node.transactions.overlay import Overlay
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 NAME_CHARACTERS_MAX: Final = 255
 PROPERTIES_BYTES_MAX: Final = 1 << 20
@@ -49,9 +49,10 @@ _BYTES_PER_WRITE: Final = 600
 
 
 class Transaction(ItemGraph):
-    def __init__(self, node: Node, reader: Reader, budget: Budget) -> None:
+    def __init__(self, sources: Sources, ids: IdPool, reader: Reader, budget: Budget) -> None:
         self.reader, self._overlay = reader, Overlay(reader)
-        super().__init__(node, self._overlay, budget)
+        super().__init__(sources, self._overlay, budget)
+        self._ids, self.counters = ids, Counters()
         self._deleted_edges: set[int] = set()
         self._assignments: list[tuple[int, Assignment]] = []
         self._facets_of_deleted: dict[int, tuple[str, ...]] = {}
@@ -59,10 +60,10 @@ class Transaction(ItemGraph):
         self.schema()  # always read, so that no write slips past an index that is being built
 
     def create_vertex(self, labels: Sequence[str], properties: Properties) -> int:
-        node = self._node
-        home = node.policy.home_for(labels, properties)
-        shard = node.topology.index(home) if home else node.shard
-        vertex = node.ids.next_vertex(
+        sources = self._sources
+        home = sources.tables.policy.home_for(labels, properties)
+        shard = sources.tables.topology.index(home) if home else sources.shard.number
+        vertex = self._ids.next_vertex(
             shard, kind_of_label(labels[0] if labels else ""), self._budget, self.reader.usage
         )
         self._overlay.created.add(vertex)
@@ -84,7 +85,7 @@ class Transaction(ItemGraph):
         _check_name(edge_type, "an edge type")
         if not self._facets_of_deleted.keys().isdisjoint((source, target)):
             raise ConstraintViolation("an edge cannot be created at a vertex that has been deleted.")
-        edge = self._node.ids.next_edge()
+        edge = self._ids.next_edge()
         self._add_edge(edge, source, edge_type, target, properties)
         return edge
 
@@ -155,7 +156,7 @@ class Transaction(ItemGraph):
 
     def may_be_stored_in(self, shard: int) -> bool:
         """Whether residency rules allow all that it has read or written there."""
-        policy, topology = self._node.policy, self._node.topology
+        policy, topology = self._sources.tables.policy, self._sources.tables.topology
         if not policy.residency:
             return True
         # For a vertex of which only lists were read, assume the strictest labels.

@@ -5,14 +5,19 @@ from __future__ import annotations
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
-from geolayer.control import Timestamp
-from geolayer.items import OUT, RECORD, ROOT_KIND, kind_of
-from geolayer.packing import unpack
-from geolayer.server import Call
-from geolayer_node.graph import Record
-from geolayer_node.schema import schema_vertex
+from geolayer.cluster.control import Timestamp
+from geolayer.cluster.items import OUT, RECORD, ROOT_KIND, kind_of
+from geolayer.plumbing.call import Call
+from geolayer.plumbing.packing import unpack
+from geolayer.plumbing.server import Server
+from geolayer_node.model.graph import Record
+from geolayer_node.model.schema import schema_vertex
+from geolayer_node.reading.sources import Sources
+from geolayer_node.reading.walk import Stretch, walk_home
+from geolayer_node.shard.messages import Receipt
+from geolayer_node.shard.participant import receipt_pairs
 from geolayer_node.storage import keys
 from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.ids import COUNTER_PREFIX
@@ -20,20 +25,16 @@ from geolayer_node.storage.lists import encode_list
 from geolayer_node.storage.records import BEGINNING_TS, encode_version, pack_record
 from geolayer_node.storage.rocks import ROCKS_FOLDER, Rocks
 from geolayer_node.storage.store import FORMAT_VERSION, Store
-from geolayer_node.transactions.messages import Receipt
-from geolayer_node.transactions.participant import receipt_pairs
 from geolayer_node.upkeep.messages import BACKUP, MOMENT, BackupPart, Moment
-from geolayer_node.upkeep.walk import Stretch, walk_home
-
-if TYPE_CHECKING:
-    from geolayer_node.node import Node
 
 PART_BYTES: Final = 2 << 20
 
 
-def serve(node: Node) -> None:
-    node.client_server.serve(MOMENT, lambda *_: Moment(node.snapshot_ts(), FORMAT_VERSION, node.policy))
-    node.client_server.serve_stream(BACKUP, lambda request, call: _backup(node, request, call))
+def serve(client_server: Server, sources: Sources) -> None:
+    client_server.serve(
+        MOMENT, lambda *_: Moment(sources.shard.snapshot_ts(), FORMAT_VERSION, sources.tables.policy)
+    )
+    client_server.serve_stream(BACKUP, lambda request, call: _backup(sources, request, call))
 
 
 def restore(parts: Iterable[BackupPart], folder: Path, dcs: Sequence[str], shard: int, ts: int) -> None:
@@ -56,17 +57,19 @@ def restore(parts: Iterable[BackupPart], folder: Path, dcs: Sequence[str], shard
     scratch.rename(folder / ROCKS_FOLDER)
 
 
-def _backup(node: Node, request: Timestamp, call: Call) -> Iterator[BackupPart]:
-    view, schema = node.local_view(request.ts, call.budget), schema_vertex(node.shard)
+def _backup(sources: Sources, request: Timestamp, call: Call) -> Iterator[BackupPart]:
+    view, schema = sources.local_view(request.ts, call.budget), schema_vertex(sources.shard.number)
     for prepared in view.undecided:  # their receipts belong in the backup if their changes do
-        node.commits.await_decided(prepared, call.budget)
+        sources.shard.commits.await_decided(prepared, call.budget)
     yield from _in_parts(_record_pairs({schema: view.records([schema])[schema].record}))
-    for stretch in walk_home(view, node.shard, call.budget):
+    for stretch in walk_home(view, sources.shard.number, call.budget):
         yield from _in_parts(_pairs(stretch))
         vertices = sum(kind_of(vertex) != ROOT_KIND for vertex in stretch.records)
         yield BackupPart([], vertices, sum(each.size for _, facet, each in stretch.lists if facet[0] == OUT))
-    yield from _in_parts(node.disk.scan(*keys.with_prefix(keys.meta(COUNTER_PREFIX))))
-    receipts = (unpack(value, Receipt) for _, value in node.disk.scan(*keys.with_prefix(keys.RECEIPT)))
+    yield from _in_parts(sources.shard.store.disk.scan(*keys.with_prefix(keys.meta(COUNTER_PREFIX))))
+    receipts = (
+        unpack(value, Receipt) for _, value in sources.shard.store.disk.scan(*keys.with_prefix(keys.RECEIPT))
+    )
     yield from _in_parts(pair for each in receipts if each.ts <= request.ts for pair in receipt_pairs(each))
 
 

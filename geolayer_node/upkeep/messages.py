@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.control import Timestamp
-from geolayer.policy import Policy
-from geolayer.rpc import Empty, Method
+from geolayer.cluster.control import Timestamp
+from geolayer.cluster.policy import Policy
+from geolayer.plumbing.rpc import Empty, Method
 
 
 class Moment(msgspec.Struct, frozen=True):

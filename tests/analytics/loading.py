@@ -5,8 +5,8 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
-from geolayer.bulk.from_networkx import networkx_source
-from geolayer.bulk.homes import HomeOptions
+from geolayer.cluster.bulk.from_networkx import networkx_source
+from geolayer.cluster.bulk.homes import HomeOptions
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.load import load_graph
 from geolayer_cli.importing.options import ReadOptions

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from geolayer.analysis import UNREACHED_DEPTH
+from geolayer.cluster.analysis import UNREACHED_DEPTH
 
 
 @dataclass(frozen=True)

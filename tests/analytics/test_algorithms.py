@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from geolayer.analysis import ALGORITHMS, UNREACHED_DEPTH
-from geolayer.budget import Budget
+from geolayer.cluster.analysis import ALGORITHMS, UNREACHED_DEPTH
+from geolayer.plumbing.budget import Budget
 from geolayer_node.analytics import kernels
 from geolayer_node.analytics.algorithms import NEED_INCOMING_EDGES, PROGRAMS, Parameters
 from geolayer_node.analytics.mesh import Mesh

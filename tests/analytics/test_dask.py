@@ -5,7 +5,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import geolayer
-from geolayer.analysis import ALGORITHMS
+from geolayer.cluster.analysis import ALGORITHMS
 from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_node.analytics import workers
 from tests.analytics.loading import load_networkx, options_for, random_graph

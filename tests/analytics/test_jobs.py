@@ -1,5 +1,6 @@
 """Jobs on real nodes: selection, snapshots, copies, residency, writing back and bad input."""
 
+import dataclasses
 import gc
 import weakref
 from itertools import pairwise
@@ -8,10 +9,10 @@ import networkx as nx
 import pytest
 
 import geolayer
-from geolayer.analysis import ALGORITHMS, LAYOUTS, UNREACHED_DEPTH
-from geolayer.items import shard_of
-from geolayer.placement import ItemSet
-from geolayer.policy import Policy, Residency
+from geolayer.cluster.analysis import ALGORITHMS, LAYOUTS, UNREACHED_DEPTH
+from geolayer.cluster.items import shard_of
+from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.policy import Policy, Residency
 from geolayer_node.analytics import driver, memory, participant, service
 from geolayer_node.analytics.census import Host
 from tests.analytics.loading import assert_answers, load_networkx, options_for, random_graph
@@ -173,14 +174,14 @@ def test_a_job_reads_one_snapshot(nodes, db, monkeypatch, algorithm):
     label, graph = f"Changing_{algorithm}", random_graph(50, 200)
     graph.add_edges_from((0, at % 50) for at in range(1500))  # a list long enough to be chunked
     load_networkx(nodes.target, label, graph)
-    snapshot_ts = nodes[0].snapshot_ts()
+    snapshot_ts = nodes[0].shard.snapshot_ts()
     db.query(f"MATCH (v:{label}) WHERE v.id IN [1, 2, 3] DETACH DELETE v")
     db.query(
         f"MATCH (v:{label} {{id: 0}}), (w:{label}) SET w.id = w.id + 100 "
         "CREATE (v)-[:EDGE {weight: 0}]->(w)"
     )
     db.query(f"CREATE (:{label} {{id: 999}})")
-    monkeypatch.setattr(nodes[0], "snapshot_ts", lambda: snapshot_ts)
+    monkeypatch.setattr(nodes[0].shard, "snapshot_ts", lambda: snapshot_ts)
 
     for layout in ("in-place", "central"):
         assert_answers(db.analyze(algorithm, layout=layout, labels=[label], **options_for(algorithm)), graph)
@@ -188,10 +189,10 @@ def test_a_job_reads_one_snapshot(nodes, db, monkeypatch, algorithm):
 
 def test_writing_back_keeps_what_changed_since_the_snapshot(nodes, db, monkeypatch):
     load_networkx(nodes.target, "Busy", nx.DiGraph(pairwise(range(4))))
-    snapshot_ts = nodes[0].snapshot_ts()
+    snapshot_ts = nodes[0].shard.snapshot_ts()
     db.query("MATCH (v:Busy {id: 1}), (w:Busy {id: 2}) DETACH DELETE v SET w.note = 'new'")
     with monkeypatch.context() as patch:
-        patch.setattr(nodes[0], "snapshot_ts", lambda: snapshot_ts)
+        patch.setattr(nodes[0].shard, "snapshot_ts", lambda: snapshot_ts)
         db.analyze("bfs", labels=["Busy"], source=0, write="hops")
 
     rows = db.query("MATCH (v:Busy) RETURN v.id, v.hops, v.note ORDER BY v.id").rows
@@ -221,7 +222,11 @@ def test_copies_are_used_in_place_of_shipping(nodes, db, monkeypatch):
 
 
 def test_a_copy_that_is_planned_but_missing_is_shipped(nodes, db, monkeypatch):
-    monkeypatch.setattr(type(nodes[0]), "copies_by_dc", [EVERYTHING] * 4)
+    for node in nodes:
+        tables = node.replication.tables
+        monkeypatch.setattr(
+            tables, "routes", dataclasses.replace(tables.routes, copies_by_dc=[EVERYTHING] * 4)
+        )
 
     analysis = analyze_random(db, "pagerank", "central")
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from geolayer.analysis import LAYOUTS, Job
+from geolayer.cluster.analysis import LAYOUTS, Job
+from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.topology import load_topology
 from geolayer.errors import LimitExceeded
-from geolayer.layers import LayeredGraph
-from geolayer.topology import load_topology
 from geolayer_node.analytics import boundary_moves
 from geolayer_node.analytics.census import Census, Host, has_dc
 from geolayer_node.analytics.forecast import Forecaster

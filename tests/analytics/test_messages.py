@@ -5,9 +5,9 @@ from concurrent.futures import Future
 import numpy as np
 import pytest
 
-from geolayer.budget import Budget
 from geolayer.errors import Cancelled, DeadlineExceeded, Unavailable
-from geolayer.packing import pack, unpack
+from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.analytics import mesh as mesh_module
 from geolayer_node.analytics.codec import Packed, packed, unpacked
 from geolayer_node.analytics.mesh import Mesh

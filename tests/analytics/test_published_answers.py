@@ -3,7 +3,7 @@
 import networkx as nx
 import pytest
 
-from geolayer.analysis import LAYOUTS
+from geolayer.cluster.analysis import LAYOUTS
 from tests.analytics.loading import load_file
 from tests.analytics.oracles import GRAPHALYTICS_CASES, GRAPHALYTICS_TOLERANCE
 from tests.support.inprocess import Nodes

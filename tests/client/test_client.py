@@ -13,7 +13,7 @@ from prometheus_client import generate_latest
 
 import geolayer
 from geolayer_cli.local_cluster.ports import free_addresses
-from geolayer_node.api.queries import Query
+from geolayer_node.api import queries
 from tests.support.inprocess import eventually
 
 USERS = "MATCH (u:User) RETURN u.name AS name, u.id AS id ORDER BY name"
@@ -113,15 +113,15 @@ def test_profile_shows_who_served_each_round(nodes):
 
 
 def test_a_full_node_pushes_back_and_the_client_waits_its_turn(nodes, monkeypatch):
-    replies, entered, release = Query.replies, threading.Semaphore(0), threading.Event()
+    replies, entered, release = queries.replies, threading.Semaphore(0), threading.Event()
 
-    def held(query):
+    def held(*arguments):
         entered.release()
         release.wait()
-        yield from replies(query)
+        yield from replies(*arguments)
 
     db = nodes.connect()
-    monkeypatch.setattr(Query, "replies", held)
+    monkeypatch.setattr(queries, "replies", held)
     with ThreadPoolExecutor(9) as pool:
         try:
             calls = [pool.submit(db.query, "RETURN 1") for _ in range(9)]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geolayer.control import Access, InventoryPart, Touched
-from geolayer.items import kind_of_label, vertex_id
+from geolayer.cluster.control import Access, InventoryPart, Touched
+from geolayer.cluster.items import kind_of_label, vertex_id
 
 EVERYWHERE = 2**64 - 1
 

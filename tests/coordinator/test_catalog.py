@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from geolayer.control import Plan
+from geolayer.cluster.control import Plan
 from geolayer.errors import StorageError
 from geolayer_coordinator.api import Choice
 from geolayer_coordinator.catalog import Catalog

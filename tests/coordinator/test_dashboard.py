@@ -8,7 +8,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from geolayer.errors import AccessDenied, InvalidInput
-from geolayer.security import Security
+from geolayer.plumbing.security import Security
 from geolayer_coordinator.dashboard.server import DashboardServer
 from tests.conftest import skip_or_fail_in_ci
 from tests.coordinator.live import FETCH_MS, ask, create_documents, fetch, read_rounds

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from geolayer.errors import StorageError
-from geolayer.packing import pack
+from geolayer.plumbing.packing import pack
 from geolayer_coordinator.accesses import Accesses
 from geolayer_coordinator.frames import FrameFile
 from geolayer_coordinator.history import SILENCE_S_MAX, History

@@ -3,8 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from geolayer.items import claims_facet, kind_of_label, root_of
-from geolayer.placement import ItemSet, Rule
+from geolayer.cluster.items import claims_facet, kind_of_label, root_of
+from geolayer.cluster.placement import ItemSet, Rule
 from geolayer_coordinator.accesses import Accesses, Sample
 from geolayer_coordinator.compression import compress, everything, expand, keeping_homes
 from geolayer_coordinator.model import Model

@@ -3,7 +3,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from geolayer.control import NodeState
+from geolayer.cluster.control import NodeState
 from geolayer_coordinator.rollout import Step, next_step
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from geolayer.control import Plan
+from geolayer.cluster.control import Plan
 from geolayer_coordinator.api import Choice
 from geolayer_coordinator.catalog import State
 from geolayer_coordinator.compression import everything

@@ -9,11 +9,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from geolayer.budget import Budget
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import prepare
 from geolayer_node.cypher.semantics.comparison import equals
 from geolayer_node.cypher.semantics.operators import STRICT
-from geolayer_node.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Record, Schema, Statistics
+from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Record, Schema, Statistics
 
 
 def ids(values):

@@ -4,7 +4,7 @@ import random
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from geolayer.policy import Policy
+from geolayer.cluster.policy import Policy
 from tests.support.inprocess import Nodes
 
 

@@ -6,8 +6,8 @@ from itertools import product
 
 import pytest
 
-from geolayer.budget import Budget
 from geolayer.errors import Error
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.semantics.functions import AGGREGATES, FUNCTIONS
 from geolayer_node.cypher.semantics.operators import STRICT
 from tests.cypher.memory_graph import MemoryGraph

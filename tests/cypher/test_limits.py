@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from geolayer.budget import Budget
 from geolayer.errors import Cancelled, DeadlineExceeded, Error, LimitExceeded
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import prepare
 from tests.cypher.memory_graph import MemoryGraph
 from tests.support.inprocess import Nodes

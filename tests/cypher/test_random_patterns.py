@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from geolayer.placement import ItemSet
+from geolayer.cluster.placement import ItemSet
 from geolayer_node.cypher.planning import joins
 from geolayer_node.cypher.running import hints
 from geolayer_node.reading import columnar_graph, columns, item_graph

@@ -2,7 +2,7 @@
 
 import pytest
 
-from geolayer.placement import ItemSet
+from geolayer.cluster.placement import ItemSet
 from tests.support.inprocess import EVERYTHING, Nodes
 
 GRAPH = """

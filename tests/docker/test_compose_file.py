@@ -3,8 +3,8 @@
 import pytest
 import yaml
 
+from geolayer.cluster.topology import built_in_names, load_topology, parse_topology
 from geolayer.errors import InvalidInput
-from geolayer.topology import built_in_names, load_topology, parse_topology
 from geolayer_cli.containers.compose_file import compose_file
 from geolayer_cli.containers.layout import TOPOLOGY_VARIABLE, USER_ID
 from geolayer_cli.local_cluster.settings import same_network

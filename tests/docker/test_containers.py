@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import geolayer
-from geolayer.control import NODE_STATE
-from geolayer.rpc import Empty
+from geolayer.cluster.control import NODE_STATE
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli.containers.layout import USER_ID
 from geolayer_cli.health import await_connections, is_serving
 from geolayer_cli.link_check import check_links, expected_links

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.evaluation import workloads
 from benchmarks.evaluation.workloads import Walks, draw_reads, draw_writes, is_writable
+from geolayer.cluster.items import root_of
+from geolayer.cluster.topology import load_topology
 from geolayer.errors import InvalidInput
-from geolayer.items import root_of
-from geolayer.topology import load_topology
 from geolayer_cli.importing.formats import read_graph
 
 DCS = 8

@@ -33,7 +33,7 @@ def main():
     cli.add_argument("--faults", type=int, default=200)
     cli.add_argument("--seed", type=int, default=1)
     arguments = cli.parse_args()
-    logging.getLogger("geolayer_node.clock").disabled = True  # the simulation sets clocks back on purpose
+    logging.getLogger("geolayer_node.shard.clock").disabled = True  # clocks are set back on purpose
     first = arguments.seed * 1_000_000
     print(
         f"{arguments.schedules} schedules: {dict(run_schedules(range(first, first + arguments.schedules)))}"

@@ -5,12 +5,12 @@ import itertools
 import pytest
 
 from geolayer import Conflict
-from geolayer_node.api import request
-from geolayer_node.api.request import Request
 from geolayer_node.replication.copies import Copies
 from geolayer_node.replication.streams import Streams
-from geolayer_node.transactions.messages import ABORTED, Decision
-from geolayer_node.transactions.participant import Participant
+from geolayer_node.sessions import request
+from geolayer_node.sessions.request import Request
+from geolayer_node.shard.messages import ABORTED, Decision
+from geolayer_node.shard.participant import Participant
 from tests.faults.bank import Bank
 from tests.faults.long_run import run_faults
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
@@ -58,7 +58,7 @@ def plant_refusal_after_commit(patch, nodes):
 
 
 def plant_ignored_bookmarks(patch, nodes):
-    opened_ts = nodes[0].snapshot_ts()
+    opened_ts = nodes[0].shard.snapshot_ts()
     patch.setattr(request, "bookmark_ts", lambda _: 0)
     patch.setattr(Streams, "stable_ts", lambda _: opened_ts)
 

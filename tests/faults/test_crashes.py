@@ -10,8 +10,8 @@ import pytest
 
 import geolayer
 from geolayer import Put
-from geolayer.control import NODE_STATE
-from geolayer.rpc import Empty
+from geolayer.cluster.control import NODE_STATE
+from geolayer.plumbing.rpc import Empty
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.local_cluster import LocalCluster
 from tests.support.cluster import running_cluster

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.intake import Intake
-from geolayer.packing import unpack
-from geolayer.topology import load_topology
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.intake import Intake
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.packing import unpack
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.options import ReadOptions
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from geolayer.items import ROOT_KIND, kind_of, shard_of
+from geolayer.cluster.items import ROOT_KIND, kind_of, shard_of
 from geolayer_node.storage import keys
 
 

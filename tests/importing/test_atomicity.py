@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 import pytest
 
-from geolayer.bulk import loader, messages
-from geolayer.bulk.parts import Parts
+from geolayer.cluster.bulk import loader, messages
+from geolayer.cluster.bulk.parts import Parts
 from geolayer.errors import Conflict, ConstraintViolation, Error, InvalidInput, StorageError, Unavailable
-from geolayer.rpc import Remote
+from geolayer.plumbing.rpc import Remote
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.importing.load import load_files
 from geolayer_node.loading import publishing, staging

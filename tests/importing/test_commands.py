@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[2]
 STALLED_LOADER = """
 import sys, time
 from pathlib import Path
-from geolayer.bulk import loader
+from geolayer.cluster.bulk import loader
 from geolayer_cli.importing.load import load_files
 from geolayer_cli.target import Target
 loader._Delivery._publish = lambda self: (print("ingested", flush=True), time.sleep(120))

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from geolayer.bulk.from_networkx import networkx_source
+from geolayer.cluster.bulk.from_networkx import networkx_source
 from geolayer.errors import InvalidInput, LimitExceeded
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.importing.formats import read_graph

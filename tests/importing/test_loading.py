@@ -6,14 +6,14 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from geolayer.bulk import homes as home_module
-from geolayer.bulk import loader, parts, spill
-from geolayer.bulk.findings import Findings
-from geolayer.bulk.homes import HomeOptions
+from geolayer.cluster.bulk import homes as home_module
+from geolayer.cluster.bulk import loader, parts, spill
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.homes import HomeOptions
+from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.policy import HomeRule, Policy
+from geolayer.cluster.topology import DataCentre, Topology, load_topology
 from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
-from geolayer.placement import ItemSet
-from geolayer.policy import HomeRule, Policy
-from geolayer.topology import DataCentre, Topology, load_topology
 from geolayer_cli.importing import tables
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.geography import dc_of_country

@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from geolayer.bulk.findings import Findings
+from geolayer.cluster.bulk.findings import Findings
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.geography import dc_of_country

@@ -16,9 +16,9 @@ from pathlib import Path
 from msgspec.structs import replace
 from pyroute2 import IPRoute, netns
 
-from geolayer.rpc import Remote
-from geolayer.security import Credentials
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.rpc import Remote
+from geolayer.plumbing.security import Credentials
 from geolayer_cli.containers.entrypoint import start_shaping
 from geolayer_cli.health import is_serving
 from geolayer_wan.links import CHANGE_LINKS, LinkChange

@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 
 from geolayer import Key
-from geolayer_node.graph import Schema
+from geolayer_node.model.graph import Schema
 from tests.support.inprocess import Nodes
 
 

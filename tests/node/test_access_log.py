@@ -3,9 +3,9 @@ import random
 import numpy as np
 import pytest
 
-from geolayer.control import Touched
-from geolayer.items import vertex_id
-from geolayer_node.access_log import LARGE_READ_IDS, AccessLog
+from geolayer.cluster.control import Touched
+from geolayer.cluster.items import vertex_id
+from geolayer_node.reading.access_log import LARGE_READ_IDS, AccessLog
 
 
 def test_a_full_access_log_stays_bounded_and_keeps_the_rate():

@@ -8,7 +8,7 @@ import pytest
 
 import geolayer
 from geolayer import Delete, DeleteEdge, Key, Put, PutEdge
-from geolayer_node.graph import Hop
+from geolayer_node.model.graph import Hop
 from geolayer_node.storage import changes
 from tests.node.accounts import account, account_nodes
 from tests.support.inprocess import EVERYTHING

@@ -2,7 +2,7 @@
 
 import pytest
 
-from geolayer.placement import ItemSet
+from geolayer.cluster.placement import ItemSet
 from geolayer_node.reading.local_view import LocalView
 from tests.support.inprocess import EVERYTHING, eventually
 
@@ -14,7 +14,7 @@ def deaf(nodes, monkeypatch):
     """Keeps b from hearing of a, and gives a function that lets it hear what it missed."""
     nodes.connect(0).query("CREATE (:Account {id: 1, balance: 10})")
     nodes.place([ItemSet(), EVERYTHING, ItemSet()])
-    receive, missed = nodes[1].copies.receive, []
+    receive, missed = nodes[1].replication.copies.receive, []
 
     def hold_back(home, update):
         if home == 0:
@@ -26,15 +26,19 @@ def deaf(nodes, monkeypatch):
         while missed:
             receive(0, missed.pop(0))
 
-    monkeypatch.setattr(nodes[1].copies, "receive", hold_back)
-    eventually(lambda: missed and nodes[2].streams.stable_ts() > nodes[1].streams.watermark_ts(0))
+    monkeypatch.setattr(nodes[1].replication.copies, "receive", hold_back)
+    eventually(
+        lambda: (
+            missed and nodes[2].replication.streams.stable_ts() > nodes[1].replication.streams.watermark_ts(0)
+        )
+    )
     return catch_up
 
 
 def read_after_a_payment(nodes):
     home = nodes.connect(0)
     home.query("MATCH (a:Account {id: 1}) SET a.balance = 7")
-    eventually(lambda: nodes[2].streams.stable_ts() >= nodes[0].log.bounds.latest_ts)
+    eventually(lambda: nodes[2].replication.streams.stable_ts() >= nodes[0].shard.log.bounds.latest_ts)
     return nodes.connect(2).query(BALANCE)
 
 
@@ -52,10 +56,10 @@ def test_a_copy_that_has_missed_a_commit_leaves_the_read_to_the_home(nodes):
 
 def test_a_copy_serves_if_the_commit_that_it_missed_arrives_in_time(nodes, deaf, monkeypatch):
     def hear_until(_homes, ts, *_):
-        eventually(lambda: deaf() or nodes[1].streams.watermark_ts(0) >= ts)
+        eventually(lambda: deaf() or nodes[1].replication.streams.watermark_ts(0) >= ts)
 
-    monkeypatch.setattr(nodes[1].streams, "is_current", lambda _home: True)
-    monkeypatch.setattr(nodes[1].streams, "await_watermarks", hear_until)
+    monkeypatch.setattr(nodes[1].replication.streams, "is_current", lambda _home: True)
+    monkeypatch.setattr(nodes[1].replication.streams, "await_watermarks", hear_until)
     result = read_after_a_payment(nodes)
     assert (result.rows, result.stats.dcs) == ([[7]], ["c", "b"])
 

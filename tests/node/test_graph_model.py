@@ -5,9 +5,9 @@ import random
 import numpy as np
 import pytest
 
-from geolayer.budget import Budget
-from geolayer.placement import ItemSet, Rule
-from geolayer_node.graph import Hop, Lookahead, Pairs, Schema
+from geolayer.cluster.placement import ItemSet, Rule
+from geolayer.plumbing.budget import Budget
+from geolayer_node.model.graph import Hop, Lookahead, Pairs, Schema
 from geolayer_node.reading import columnar_graph
 from geolayer_node.storage import lists
 from tests.support.inprocess import Nodes

@@ -2,7 +2,7 @@
 
 import pytest
 
-from geolayer.placement import ItemSet
+from geolayer.cluster.placement import ItemSet
 from geolayer_node.storage import lists
 from tests.support.inprocess import Nodes
 
@@ -79,9 +79,9 @@ def test_a_write_sees_its_own_changes_to_the_edges_between_two_vertices(nodes):
 
 def test_the_log_says_how_much_of_a_list_was_read_or_written(nodes):
     def logged(text):
-        nodes[0].access_log.drain()
+        nodes[0].gateway.access_log.drain()
         nodes.connect(0).query(text, {"shop": -2, "customer": 9})
-        (access,) = nodes[0].access_log.drain()
+        (access,) = nodes[0].gateway.access_log.drain()
         return [(each.step, each.part_bytes) for each in access.touched if each.facet[1:] == "REFUNDS"]
 
     ((step, part_bytes),) = logged(AMOUNTS)

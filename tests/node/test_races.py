@@ -8,14 +8,14 @@ import pytest
 
 import geolayer
 from geolayer import Put, PutEdge
-from geolayer.control import Plan
-from geolayer.placement import ItemSet
+from geolayer.cluster.control import Plan
+from geolayer.cluster.placement import ItemSet
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_node.replication.copies import Copies
+from geolayer_node.shard.commits import Commits
+from geolayer_node.shard.messages import Proposal
 from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.records import LATEST_TS
-from geolayer_node.transactions.commits import Commits
-from geolayer_node.transactions.messages import Proposal
 from tests.node.accounts import account
 from tests.support.inprocess import EVERYTHING, eventually
 
@@ -107,7 +107,7 @@ def test_a_write_that_lands_while_its_item_is_being_copied_reaches_the_copy(node
     vertex, receive, raced = a.get(account(0)).id, Copies.receive, threading.Event()
 
     def write_first(copies, home, update):
-        if copies is nodes[1].copies and home == 0 and update.pairs and not raced.is_set():
+        if copies is nodes[1].replication.copies and home == 0 and update.pairs and not raced.is_set():
             a.put(vertex, {"n": 1})  # the copy on its way is now out of date
             raced.set()
         receive(copies, home, update)
@@ -125,7 +125,12 @@ def test_a_write_that_lands_while_its_item_is_being_evicted_leaves_no_stale_copy
 
     def write_during_sweep(copies, home):
         items = list(held_of(copies, home))
-        if copies is nodes[1].copies and home == 0 and nodes[1].tables.routes.epoch == 2 and not created:
+        if (
+            copies is nodes[1].replication.copies
+            and home == 0
+            and nodes[1].replication.tables.routes.epoch == 2
+            and not created
+        ):
             created.extend(a.write([Put(account(0), {"n": 1}), Put(None, {"n": 1})]).vertex_ids)
             nodes.settle()
         return items
@@ -139,9 +144,9 @@ def test_a_write_that_lands_while_its_item_is_being_evicted_leaves_no_stale_copy
 
 def test_a_route_to_a_copy_that_is_not_there_falls_back_to_the_home(nodes, clients):
     plan = Plan(1, [b"", EVERYTHING.to_bytes(), b""])
-    nodes[2].tables.stage(plan)  # b never hears of it
-    nodes[2].tables.activate(1)
-    eventually(lambda: nodes[2].tables.copied_epoch() == 1)
+    nodes[2].replication.tables.stage(plan)  # b never hears of it
+    nodes[2].replication.tables.activate(1)
+    eventually(lambda: nodes[2].replication.tables.copied_epoch() == 1)
     result = nodes.connect(2).query("MATCH (a:Account {id: 0}) RETURN a.on_call")
     assert (result.rows, result.stats.dcs) == ([[True]], ["c", "b", "a"])
 
@@ -173,13 +178,13 @@ def test_concurrent_increments_from_every_dc_all_count(nodes, clients):
 )
 def test_a_busy_local_writer_does_not_starve_a_distant_one(nodes, clients, monkeypatch, text):
     a, b = clients
-    done, run = threading.Event(), nodes[1].commits.run
+    done, run = threading.Event(), nodes[1].shard.commits.run
 
     def run_from_afar(*arguments, **options):
         done.wait(0.3)  # time for many local writes between its reads and its commit
         return run(*arguments, **options)
 
-    monkeypatch.setattr(nodes[1].commits, "run", run_from_afar)
+    monkeypatch.setattr(nodes[1].shard.commits, "run", run_from_afar)
 
     def keep_writing():
         while not done.wait(0.005):
@@ -202,7 +207,11 @@ def test_a_lost_gateways_transaction_blocks_neither_new_labels_nor_session_scans
     entry = ListChange(0, "#Note", np.array([2**40]), np.array([0]))
     nodes.stop(1)
     with nodes[0].store.lock:
-        assert nodes[0].commits.participant.prepare(Proposal("lost", 1, changes=[entry])).kind == "yes"
-    eventually(lambda: nodes[0].streams.stable_ts() > nodes[0].commits.participant.prepared["lost"].ts)
+        assert nodes[0].shard.commits.participant.prepare(Proposal("lost", 1, changes=[entry])).kind == "yes"
+    eventually(
+        lambda: (
+            nodes[0].replication.streams.stable_ts() > nodes[0].shard.commits.participant.prepared["lost"].ts
+        )
+    )
     assert nodes.connect(0).query("MATCH (n:Note) RETURN count(n)").rows == [[1]]
     assert a.query("CREATE (n:Other) RETURN labels(n)").rows == [[["Other"]]]

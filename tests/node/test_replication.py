@@ -7,12 +7,13 @@ import pytest
 
 import geolayer
 from geolayer import Put, PutEdge
-from geolayer.items import shard_of, vertex_id
-from geolayer.placement import ItemSet
-from geolayer.policy import HomeRule, Policy, Residency
+from geolayer.cluster.items import shard_of, vertex_id
+from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.policy import HomeRule, Policy, Residency
 from geolayer_cli.commands.verify import verify_cluster
-from geolayer_node.loading.ledger import Ledger, write_ledger
+from geolayer_node.loading.ledgers import write_ledger
 from geolayer_node.loading.service import Loads
+from geolayer_node.model.ledger import Ledger
 from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.lists import encode_list
@@ -36,15 +37,15 @@ def test_a_dc_that_missed_more_than_the_log_holds_copies_afresh(tmp_path):
         db = nodes.connect(0)
         kept, deleted = db.put(None, {"n": 0}), db.put(None, {})
         nodes.place([EVERYTHING] * 2)
-        offset = nodes[1].copies.progress[0].offset
+        offset = nodes[1].replication.copies.progress[0].offset
         nodes.stop(1)
         db.delete(deleted)
         for n in range(30):
             db.put(kept, {"n": n})
         with nodes[0].store.lock:
-            nodes[0].log.trim()
-        garbage.collect(nodes[0].store, nodes[0].clock.now())
-        assert nodes[0].log.bounds.start > offset
+            nodes[0].shard.log.trim()
+        garbage.collect(nodes[0].store, nodes[0].shard.clock.now())
+        assert nodes[0].shard.log.bounds.start > offset
         nodes.start(1)
         nodes.settle()
         eventually(lambda: nodes[1].store.record(kept, LATEST_TS))
@@ -61,11 +62,11 @@ def test_a_deleted_vertex_leaves_no_bytes_in_any_dc_once_history_has_passed(node
     only_a_list.add(">PAYS", [vertex])
     nodes.place([ItemSet(), EVERYTHING, only_a_list])
     assert all(keys_of(node, vertex) for node in nodes)
-    before_ts = nodes[0].snapshot_ts()
+    before_ts = nodes[0].shard.snapshot_ts()
     db.delete(vertex, detach=True)
     nodes.settle()
     for node in nodes:
-        garbage.collect(node.store, node.clock.now() + 1)
+        garbage.collect(node.store, node.shard.clock.now() + 1)
         assert keys_of(node, vertex) == []
     with pytest.raises(geolayer.LimitExceeded, match="older than the history"):
         nodes[0].store.record(vertex, before_ts)
@@ -132,7 +133,8 @@ def test_a_dc_that_returns_with_an_empty_disk_is_not_believed(nodes):
     nodes.start(2)
     eventually(
         lambda: (
-            nodes[2].streams.is_replacement and "another data folder" in str(nodes[0].peers.unavailable([2]))
+            nodes[2].replication.streams.is_replacement
+            and "another data folder" in str(nodes[0].peers.unavailable([2]))
         )
     )
     assert nodes.connect(0).get(vertex, consistency="eventual").properties == {"balance": 10}

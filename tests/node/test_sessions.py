@@ -6,10 +6,11 @@ import grpc
 import pytest
 
 import geolayer
-from geolayer import Put, server
+from geolayer import Put
+from geolayer.plumbing import server
 from geolayer.proto import graph_pb2 as pb
-from geolayer_node.api import request
 from geolayer_node.replication.streams import Streams
+from geolayer_node.sessions import request
 from geolayer_node.transactions.runner import Runner
 from tests.node.accounts import account
 from tests.support.inprocess import Nodes, eventually
@@ -21,7 +22,7 @@ CREATE = "CREATE (:Account {id: 1})"
 @pytest.fixture
 def lagging(nodes, monkeypatch):
     """An account exists at a, and a new session at any DC does not see it yet."""
-    before_ts = nodes[0].snapshot_ts()
+    before_ts = nodes[0].shard.snapshot_ts()
     monkeypatch.setattr(Streams, "stable_ts", lambda _: before_ts)
     nodes.connect(0).query(CREATE)
     db = nodes.connect(1)
@@ -74,14 +75,14 @@ def test_an_id_whose_receipt_may_have_expired_is_not_called_unapplied(nodes):
 
 def test_the_cluster_works_on_after_a_clock_jumps_an_hour_and_back(nodes):
     db = nodes.connect(0)
-    nodes[0].clock.observe(nodes[0].clock.now() + 3600 * 10**6)
+    nodes[0].shard.clock.observe(nodes[0].shard.clock.now() + 3600 * 10**6)
     db.query(CREATE, timeout=60)
     nodes.settle()
     for node in nodes:
-        node._forget_the_old()
-        assert nodes.connect(node.shard, bookmark=db.bookmark).query(COUNT).rows == [[1]]
-    before_ts = nodes[1].clock.now()
-    eventually(lambda: nodes[1].streams.stable_ts() > before_ts + 100_000)
+        node.shard.forget_the_old()
+        assert nodes.connect(node.shard.number, bookmark=db.bookmark).query(COUNT).rows == [[1]]
+    before_ts = nodes[1].shard.clock.now()
+    eventually(lambda: nodes[1].replication.streams.stable_ts() > before_ts + 100_000)
 
 
 def test_a_client_that_stops_reading_does_not_keep_its_place(tmp_path, monkeypatch):

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from geolayer import StorageError
-from geolayer.items import kind_of_label, vertex_id
-from geolayer_node.key_hash import key_hash
+from geolayer.cluster.items import kind_of_label, vertex_id
+from geolayer_node.model.key_hash import key_hash
+from geolayer_node.shard.footprint import KEY_LOCKS_MAX, Footprint
+from geolayer_node.shard.messages import ProbeRead, Proposal
 from geolayer_node.storage import garbage, keys, lists
 from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.chunks import integers
@@ -14,8 +16,6 @@ from geolayer_node.storage.ids import reserve_vertex_ids
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.rocks import Rocks
 from geolayer_node.storage.store import Store, apply_change
-from geolayer_node.transactions.footprint import KEY_LOCKS_MAX, Footprint
-from geolayer_node.transactions.messages import ProbeRead, Proposal
 
 
 @pytest.fixture

@@ -38,6 +38,6 @@ def test_format_1_opens_with_its_copies_receipts_and_a_commit_in_doubt(tmp_path)
         nodes.settle()
         paid = db.query("MATCH (:Account {name: 'Ines'})-[p:PAYS]->(k) RETURN k.name, sum(p.amount)")
         assert (paid.rows, paid.stats.wan_rounds) == ([["Kofi", 21]], 0)
-        assert nodes[1].policy.residency[0].label == "Citizen"
+        assert nodes[1].replication.tables.policy.residency[0].label == "Citizen"
         assert db.put(None, {}, labels=["Account"]) not in (ines.id, kofi.id)
         assert verify_cluster(nodes.target, 60).problems == []

@@ -7,13 +7,13 @@ import pytest
 
 import geolayer
 from geolayer import Put, PutEdge
-from geolayer.items import claims_facet, root_of, shard_of
-from geolayer.policy import HomeRule, Policy, Residency, load_policy
+from geolayer.cluster.items import claims_facet, root_of, shard_of
+from geolayer.cluster.policy import HomeRule, Policy, Residency, load_policy
 from geolayer_cli.backups import take_backup
 from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.local_cluster import LocalCluster
-from geolayer_node.graph import Record
-from geolayer_node.key_hash import key_hash, owner_of
+from geolayer_node.model.graph import Record
+from geolayer_node.model.key_hash import key_hash, owner_of
 from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.storage.records import pack_record
 from geolayer_node.storage.store import apply_change
@@ -97,7 +97,7 @@ def test_verify_names_each_kind_of_damage(nodes):
     def damage(shard, change):
         node = nodes[shard]
         with node.store.lock:
-            apply_change(batch := node.store.batch(), change, node.clock.tick(), 10**9)
+            apply_change(batch := node.store.batch(), change, node.shard.clock.tick(), 10**9)
             node.store.write(batch)
 
     owner = owner_of(key_hash(1), 3)

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from geolayer.topology import parse_topology
+from geolayer.cluster.topology import parse_topology
 from geolayer_coordinator.planner.problem import Items, Links, Problem, Request, Requests
 
 A, B, C, D = range(4)

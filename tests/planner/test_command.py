@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 from pytest import approx
 
-from geolayer.bulk.findings import Findings
+from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.policy import Policy
 from geolayer.errors import InvalidInput
-from geolayer.policy import Policy
 from geolayer_cli import planning_files as files
 from geolayer_cli.commands.plan import plan
 from geolayer_coordinator.planner.problem import Problem

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from geolayer.cluster.layers import LayeredGraph, gap_thresholds_ms
+from geolayer.cluster.topology import load_topology
 from geolayer.errors import InvalidInput
-from geolayer.layers import LayeredGraph, gap_thresholds_ms
-from geolayer.topology import load_topology
 from geolayer_coordinator.planner.scoring import build_layers
 from geolayer_coordinator.planner.settings import Settings
 from tests.planner.cases import LINE, A, B, C, D, problem

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from geolayer.layers import LayeredGraph
+from geolayer.cluster.layers import LayeredGraph
 from geolayer_coordinator.planner.paper import sink
 from geolayer_coordinator.planner.patterns import number_rows, overlap_hashes
 from geolayer_coordinator.planner.planning import plan

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from geolayer.layers import LayeredGraph
-from geolayer.routing import route
-from geolayer.topology import load_topology
+from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.routing import route
+from geolayer.cluster.topology import load_topology
 from geolayer_coordinator.planner.serving import Router
 from tests.planner.cases import LINE, A, masks, random_topology
 

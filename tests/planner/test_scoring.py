@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from geolayer.topology import parse_topology
+from geolayer.cluster.topology import parse_topology
 from geolayer_coordinator.planner.scoring import score
 from geolayer_coordinator.planner.settings import Settings
 from tests.planner.cases import LINE_TEXT, A, B, C, masks, problem

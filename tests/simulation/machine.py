@@ -5,16 +5,16 @@ Whatever follows a sync is a step of its own, so a crash can fall before it.
 
 from collections import deque
 
-from geolayer.packing import pack, unpack
-from geolayer.policy import Policy
-from geolayer_node.clock import Clock
+from geolayer.cluster.policy import Policy
+from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.replication.copies import Copies
 from geolayer_node.replication.feed import Feed
-from geolayer_node.storage.log import Log
+from geolayer_node.shard.arbiter import Arbiter
+from geolayer_node.shard.clock import Clock
+from geolayer_node.shard.log import Log
+from geolayer_node.shard.messages import ABORTED, Proposal
+from geolayer_node.shard.participant import Participant
 from geolayer_node.storage.store import Store
-from geolayer_node.transactions.arbiter import Arbiter
-from geolayer_node.transactions.messages import ABORTED, Proposal
-from geolayer_node.transactions.participant import Participant
 from tests.simulation.memory_disk import MemoryDisk
 
 LOG_BYTES = 1500  # a few commits, so that followers often fall off its end

@@ -1,12 +1,12 @@
 import pytest
 
-from geolayer_node.clock import Clock
 from geolayer_node.replication.copies import Copies
+from geolayer_node.shard.arbiter import Arbiter
+from geolayer_node.shard.clock import Clock
+from geolayer_node.shard.footprint import Footprint
+from geolayer_node.shard.messages import ABORTED, Decision
+from geolayer_node.shard.participant import Participant
 from geolayer_node.storage import lists
-from geolayer_node.transactions.arbiter import Arbiter
-from geolayer_node.transactions.footprint import Footprint
-from geolayer_node.transactions.messages import ABORTED, Decision
-from geolayer_node.transactions.participant import Participant
 from tests.simulation.memory_disk import MemoryDisk
 from tests.simulation.world import run_schedules
 

@@ -10,16 +10,16 @@ from itertools import permutations
 
 import numpy as np
 
+from geolayer.cluster.items import RECORD, shard_of, vertex_id
+from geolayer.cluster.placement import ItemSet, Rule
 from geolayer.errors import LimitExceeded
-from geolayer.items import RECORD, shard_of, vertex_id
-from geolayer.placement import ItemSet, Rule
-from geolayer_node.graph import Record
+from geolayer_node.model.graph import Record
+from geolayer_node.shard.messages import Proposal, Read, Receipt
 from geolayer_node.storage import garbage
 from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import NO_LIST
 from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS, pack_record, write_version
-from geolayer_node.transactions.messages import Proposal, Read, Receipt
 from tests.simulation.machine import Machine
 
 DCS = ("a", "b", "c")

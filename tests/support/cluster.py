@@ -5,7 +5,7 @@ from itertools import combinations
 
 import psutil
 
-from geolayer.topology import Coordinator, DataCentre, Link, Prices, Topology
+from geolayer.cluster.topology import Coordinator, DataCentre, Link, Prices, Topology
 from geolayer_cli.local_cluster import LocalCluster
 
 

@@ -6,15 +6,17 @@ from itertools import combinations
 from string import ascii_lowercase
 
 import geolayer
-from geolayer.budget import Budget
-from geolayer.control import Plan
-from geolayer.placement import ItemSet, Rule
-from geolayer.policy import Policy
-from geolayer.topology import DataCentre, Link, load_topology
+from geolayer.cluster.control import Plan
+from geolayer.cluster.placement import ItemSet, Rule
+from geolayer.cluster.policy import Policy
+from geolayer.cluster.topology import DataCentre, Link, load_topology
+from geolayer.plumbing.budget import Budget
 from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_cli.target import Target
 from geolayer_node.node import Node
+from geolayer_node.reading.columnar_graph import graph_at
 from geolayer_node.settings import Settings
+from geolayer_node.transactions.runner import transact
 from tests.support.cluster import small_topology
 
 EVERYTHING = ItemSet({Rule()})
@@ -86,11 +88,11 @@ class Nodes:
 
     def transact(self, shard, work):
         """Run `work(transaction)` at a node, and return its result."""
-        return self[shard].transact(work, Budget.of_seconds(60)).result
+        return transact(self[shard].gateway, work, Budget.of_seconds(60)).result
 
     def graph(self, shard):
         """The whole graph as it is now, seen from one node."""
-        return self[shard].graph(self[shard].snapshot_ts(), Budget.of_seconds(60))
+        return graph_at(self[shard].sources, self[shard].shard.snapshot_ts(), Budget.of_seconds(60))
 
     def place(self, copies_by_dc, routing="nearest", policy=None):
         """Roll out a placement: an ItemSet for each DC, such as `[EVERYTHING] * 3` or `[ItemSet()] * 3`."""
@@ -99,17 +101,20 @@ class Nodes:
             self.epoch, [each.to_bytes() for each in copies_by_dc], routing, policy=policy or Policy()
         )
         for node in self:
-            node.tables.stage(plan)
-        eventually(lambda: all(node.tables.copied_epoch() == self.epoch for node in self), 300)
+            node.replication.tables.stage(plan)
+        eventually(lambda: all(node.replication.tables.copied_epoch() == self.epoch for node in self), 300)
         for node in self:
-            node.tables.retire(self.epoch)
+            node.replication.tables.retire(self.epoch)
         self.settle()
 
     def settle(self):
         """Wait until every running node has heard all that the others have committed."""
-        eventually(lambda: not any(node.commits.participant.prepared for node in self))
-        ts = max(1, *(node.log.bounds.latest_ts for node in self))
-        pairs = [(node, other.shard) for node in self for other in self if other is not node]
+        eventually(lambda: not any(node.shard.commits.participant.prepared for node in self))
+        ts = max(1, *(node.shard.log.bounds.latest_ts for node in self))
+        pairs = [(node, other.shard.number) for node in self for other in self if other is not node]
         eventually(
-            lambda: all(n.peers.reachable(home) and n.streams.watermark_ts(home) >= ts for n, home in pairs)
+            lambda: all(
+                n.peers.reachable(home) and n.replication.streams.watermark_ts(home) >= ts
+                for n, home in pairs
+            )
         )

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from msgspec.structs import replace
 
-from geolayer.security import split_address
+from geolayer.plumbing.security import split_address
 from geolayer_cli.local_cluster.ports import free_addresses
 from geolayer_wan.links import LinkChange, Links
 from geolayer_wan.relay import Relay

@@ -7,8 +7,8 @@ from itertools import chain
 
 import pytest
 
+from geolayer.cluster.topology import load_topology
 from geolayer.errors import InvalidInput, Unavailable
-from geolayer.topology import load_topology
 from geolayer_cli.link_check import Finding, measured_topology, rounds_of
 from geolayer_wan import emulator
 from geolayer_wan.emulator import LinkTable

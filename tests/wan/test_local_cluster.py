@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import geolayer
-from geolayer.security import split_address
-from geolayer.topology import load_topology
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.security import split_address
 from geolayer_cli.local_cluster import COORDINATOR, EMULATOR, LocalCluster, ports, settings
 from geolayer_cli.local_cluster.processes import Processes
 from tests.support.cluster import processes_using, running_cluster, small_topology

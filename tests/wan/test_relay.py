@@ -11,9 +11,9 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from geolayer.rpc import Remote
-from geolayer.security import Credentials, Security
-from geolayer.server import Server
+from geolayer.plumbing.rpc import Remote
+from geolayer.plumbing.security import Credentials, Security
+from geolayer.plumbing.server import Server
 from geolayer_wan.probes import Probe, measure_link, serve_echo
 from tests.support.cluster import small_topology
 from tests.support.inprocess import eventually

@@ -13,10 +13,10 @@ from cryptography.x509.verification import PolicyBuilder, Store, VerificationErr
 
 import geolayer
 from geolayer import errors
-from geolayer.control import DRAIN_LOG, NODE_STATE, STAGE, Plan
-from geolayer.rpc import Empty, Remote
-from geolayer.security import ROLES, Credentials, Security
-from geolayer.topology import load_topology
+from geolayer.cluster.control import DRAIN_LOG, NODE_STATE, STAGE, Plan
+from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.rpc import Empty, Remote
+from geolayer.plumbing.security import ROLES, Credentials, Security
 from geolayer_cli.certificates import make_security_folder
 from geolayer_cli.local_cluster import settings
 from geolayer_coordinator.api import EXPORT_TRACE, OVERVIEW

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 from scipy.sparse import csr_array
 
-from geolayer.topology import Topology
+from geolayer.cluster.topology import Topology
 from geolayer_coordinator.planner.problem import Floats, Ints, Masks, Requests, has
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Final
 
-from geolayer.budget import Budget
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding import writing
 from geolayer_node.cypher.binding.expressions import ExpressionBinder

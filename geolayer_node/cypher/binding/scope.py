@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from geolayer.budget import Budget
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.faults import Fault, syntax_fault
 from geolayer_node.cypher.semantics.model import with_article
 from geolayer_node.cypher.syntax.tree import Expression, Subquery

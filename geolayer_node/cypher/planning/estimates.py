@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Final
 
 from geolayer_node.cypher.steps import Link
-from geolayer_node.graph import Direction, Schema, Statistics
+from geolayer_node.model.graph import Direction, Schema, Statistics
 
 Labels = tuple[str, ...]
 OPPOSITE: Final[dict[Direction, Direction]] = {"out": "in", "in": "out", "both": "both"}

@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
-from geolayer.budget import Budget
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.estimates import OPPOSITE, ROWS_MAX, Estimates, Labels

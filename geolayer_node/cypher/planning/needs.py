@@ -8,7 +8,7 @@ import msgspec
 
 from geolayer_node.cypher.steps import RowLimit
 from geolayer_node.cypher.syntax.tree import Expression
-from geolayer_node.graph import Direction
+from geolayer_node.model.graph import Direction
 
 _HOPS_MAX: Final = 8  # from one vertex
 _DEPTH_MAX: Final = 8

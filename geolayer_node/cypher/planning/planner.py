@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
-from geolayer.budget import Budget
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding.queries import BoundQuery
 from geolayer_node.cypher.planning.estimates import Estimates
@@ -14,7 +14,7 @@ from geolayer_node.cypher.planning.shortcuts import REWRITES, counting_step, fet
 from geolayer_node.cypher.planning.stages import Demand, Stage
 from geolayer_node.cypher.steps import Step
 from geolayer_node.cypher.syntax import tree
-from geolayer_node.graph import Schema, Statistics
+from geolayer_node.model.graph import Schema, Statistics
 
 _ITEMS_IN_LIST = 10.0  # a guess, for UNWIND
 

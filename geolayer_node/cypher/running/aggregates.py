@@ -10,7 +10,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer.values import Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault, argument_fault

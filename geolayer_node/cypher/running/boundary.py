@@ -23,7 +23,7 @@ from geolayer_node.cypher.semantics.model import (
     PathRef,
     VertexRef,
 )
-from geolayer_node.graph import WHOLE_RECORD
+from geolayer_node.model.graph import WHOLE_RECORD
 
 _PLAIN: Final = STORABLE | {NoneType}
 

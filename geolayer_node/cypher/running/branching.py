@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher.running.columns import Batch, Column, null_mask, scatter, take
 from geolayer_node.cypher.running.context import Evaluator, Run
 from geolayer_node.cypher.running.kernels import binary, truth, with_nulls

@@ -8,14 +8,14 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher.planning.estimates import OPPOSITE
 from geolayer_node.cypher.running.columns import Expansion
 from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.running.keys import split_by_row
 from geolayer_node.cypher.running.trails import Stepper
 from geolayer_node.cypher.semantics.model import EdgeRef
-from geolayer_node.graph import Direction
+from geolayer_node.model.graph import Direction
 
 ENTRY_BYTES: Final = 100  # of a Python set, dict or list, with its number
 

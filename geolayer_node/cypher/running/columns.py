@@ -12,12 +12,12 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.items import OUT, Ids
+from geolayer.cluster.items import OUT, Ids
 from geolayer.values import Value
 from geolayer_node.cypher.faults import type_fault
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.semantics.model import CONTAINERS, EdgeRef, VertexRef, describe, weigh
-from geolayer_node.graph import Edges
+from geolayer_node.model.graph import Edges
 
 Mask: TypeAlias = NDArray[np.bool_]
 NULL_ID: Final = -1

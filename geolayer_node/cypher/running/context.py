@@ -10,13 +10,13 @@ from typing import Final, TypeAlias, cast
 
 import numpy as np
 
-from geolayer.budget import Budget
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
+from geolayer.plumbing.budget import Budget
 from geolayer.values import Properties, Value
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.running.columns import Batch, Column, Same, merge_batches
 from geolayer_node.cypher.semantics.model import EdgeRef, weigh
-from geolayer_node.graph import Graph, WritableGraph
+from geolayer_node.model.graph import Graph, WritableGraph
 
 _LARGE_BYTES: Final = 1 << 20
 

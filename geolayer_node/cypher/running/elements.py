@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer.values import Properties, Value
 from geolayer_node.cypher.faults import type_fault
 from geolayer_node.cypher.running.columns import (
@@ -26,7 +26,7 @@ from geolayer_node.cypher.running.columns import (
 from geolayer_node.cypher.running.context import Run, deleted
 from geolayer_node.cypher.semantics import temporal
 from geolayer_node.cypher.semantics.model import TEMPORALS, EdgeRef, VertexRef, describe
-from geolayer_node.graph import Lookahead, Record
+from geolayer_node.model.graph import Lookahead, Record
 
 
 def _by_kind(

@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import BATCH_ROWS, PAIRS_MAX
 from geolayer_node.cypher.planning.stages import Stage
@@ -17,7 +17,7 @@ from geolayer_node.cypher.running.context import Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.hints import compile_hop
 from geolayer_node.cypher.running.keys import factorize, group_rows, join, join_pairs
-from geolayer_node.graph import NOTHING_AHEAD, Hop, Lookahead, Pairs
+from geolayer_node.model.graph import NOTHING_AHEAD, Hop, Lookahead, Pairs
 
 _EDGE_BYTES: Final = 48
 

@@ -32,7 +32,7 @@ from geolayer_node.cypher.semantics.model import CONTAINERS, TYPE_NAMES, NoneTyp
 from geolayer_node.cypher.semantics.signatures import Function
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.tree import Expression
-from geolayer_node.graph import WHOLE_RECORD
+from geolayer_node.model.graph import WHOLE_RECORD
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from geolayer_node.cypher.planning.needs import Need, NeededHop
 from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.steps import RowLimit
 from geolayer_node.cypher.syntax import tree
-from geolayer_node.graph import Filter, Hop, Lookahead
+from geolayer_node.model.graph import Filter, Hop, Lookahead
 
 Ahead = Callable[[Run], Lookahead]
 Parameters = dict[str, Value]

@@ -8,8 +8,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.budget import Budget
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.running.columns import (
     NULL_ID,

@@ -8,7 +8,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer.values import Value
 from geolayer_node.cypher.faults import type_fault
 from geolayer_node.cypher.running.branching import Part

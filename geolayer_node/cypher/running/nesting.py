@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.stages import ROW
 from geolayer_node.cypher.running.columns import NULLS, Batch, Column, as_vertices, merge_batches

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from msgspec.structs import replace
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.limits import PAIRS_MAX
@@ -18,7 +18,7 @@ from geolayer_node.cypher.running.context import Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.starts import as_id
 from geolayer_node.cypher.semantics.model import is_storable
-from geolayer_node.graph import Hop, Lookahead, Pairs
+from geolayer_node.model.graph import Hop, Lookahead, Pairs
 
 
 def prefetch(step: steps.Prefetch, compiler: Compiler) -> Operator:

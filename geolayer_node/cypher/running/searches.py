@@ -8,7 +8,7 @@ from typing import Final, cast
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import RESULT_ROWS
 from geolayer_node.cypher.planning.stages import Stage

@@ -7,7 +7,7 @@ from typing import Final
 
 import numpy as np
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer.values import Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault
@@ -19,7 +19,7 @@ from geolayer_node.cypher.running.hints import rows_to_try
 from geolayer_node.cypher.running.keys import spread
 from geolayer_node.cypher.semantics.comparison import equals, group_key
 from geolayer_node.cypher.semantics.model import VertexRef, describe, is_storable
-from geolayer_node.graph import Lookahead
+from geolayer_node.model.graph import Lookahead
 
 _VERTEX_ID_MAX: Final = 1 << 53
 

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from geolayer.items import Ids
+from geolayer.cluster.items import Ids
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.stages import Stage
@@ -23,7 +23,7 @@ from geolayer_node.cypher.running.keys import Groups, factorize, join
 from geolayer_node.cypher.running.rows import sieve
 from geolayer_node.cypher.semantics.model import EdgeRef
 from geolayer_node.cypher.steps import length_slot
-from geolayer_node.graph import NOTHING_AHEAD, Direction
+from geolayer_node.model.graph import NOTHING_AHEAD, Direction
 
 _POSITION: Final = "#position"
 _ORIGIN, _END, _LENGTH, _EDGES = "origin", "end", "length", "edges"

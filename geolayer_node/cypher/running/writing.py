@@ -12,8 +12,8 @@ from typing import Final
 
 import numpy as np
 
+from geolayer.cluster.items import Ids
 from geolayer.errors import ConstraintViolation
-from geolayer.items import Ids
 from geolayer.values import Properties, Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault, type_fault
@@ -35,7 +35,7 @@ from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.nesting import NestedPlan, rejoined, rows_of
 from geolayer_node.cypher.semantics.model import EdgeRef, PathRef, VertexRef, check_storable, describe, weigh
 from geolayer_node.cypher.syntax import tree
-from geolayer_node.graph import WHOLE_RECORD, Hop
+from geolayer_node.model.graph import WHOLE_RECORD, Hop
 
 Write = Callable[[Batch, Run], Batch]
 _ALL_EDGES: Final = Hop((), "both")

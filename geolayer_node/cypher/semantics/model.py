@@ -11,8 +11,8 @@ from typing import Any, Final
 
 import msgspec
 
+from geolayer.cluster.items import Ids
 from geolayer.errors import LimitExceeded
-from geolayer.items import Ids
 from geolayer.values import Duration, Properties, Value
 from geolayer_node.cypher.faults import Fault, type_fault
 from geolayer_node.cypher.limits import NESTING_MAX

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Final, Literal
 
-from geolayer.budget import Budget
 from geolayer.errors import LimitExceeded
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.faults import syntax_fault, unsupported
 from geolayer_node.cypher.limits import CLAUSES_MAX, STATEMENT_CHARACTERS_MAX
 from geolayer_node.cypher.syntax import tree

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar
 
-from geolayer.budget import Budget
 from geolayer.errors import LimitExceeded
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.faults import Fault, syntax_fault
 from geolayer_node.cypher.limits import NESTING_MAX
 from geolayer_node.cypher.syntax.lexer import Token, tokenize

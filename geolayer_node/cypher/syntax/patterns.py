@@ -8,7 +8,7 @@ from typing import Final
 from geolayer_node.cypher.faults import Fault, syntax_fault, unsupported
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.cursor import Cursor
-from geolayer_node.graph import Direction
+from geolayer_node.model.graph import Direction
 
 SEARCHES: Final = ("SHORTESTPATH", "ALLSHORTESTPATHS", "CHEAPESTPATH")
 Span = tuple[int, int | None]

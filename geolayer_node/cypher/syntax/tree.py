@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import astuple, replace
 
 from geolayer_node.cypher.faults import NOWHERE
-from geolayer_node.graph import Direction
+from geolayer_node.model.graph import Direction
 
 
 class Node(msgspec.Struct, frozen=True, kw_only=True):

@@ -1,0 +1,1 @@
+"""What nodes, the coordinator and the commands share: topology, items, placement, messages. Internal."""

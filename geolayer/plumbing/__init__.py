@@ -1,0 +1,1 @@
+"""What carries a call: channels, servers, credentials, encodings and budgets. Internal."""

@@ -1,0 +1,1 @@
+"""Answers the coordinator (geolayer/cluster/control.py)."""

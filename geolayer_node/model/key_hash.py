@@ -1,0 +1,38 @@
+"""Hashes of property values for indexes and unique keys. They are stored, so they may never change."""
+
+from __future__ import annotations
+
+import datetime as dt
+import hashlib
+
+from geolayer.plumbing.packing import pack, packable
+from geolayer.values import Value
+
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+
+
+def canonical(value: Value) -> bytes:
+    """The same bytes for values that Cypher calls equal, such as 1 and 1.0."""
+    return pack(value if type(value) in (int, str) else packable(_normalised(value)))
+
+
+def key_hash(value: Value) -> int:
+    """63 bits. Lookups check the record, so a collision never returns a wrong vertex."""
+    return int.from_bytes(hashlib.blake2b(canonical(value), digest_size=8).digest()) >> 1
+
+
+def owner_of(value_hash: int, dc_count: int) -> int:
+    """The shard that guards the uniqueness of a key's value."""
+    return value_hash % dc_count
+
+
+def _normalised(value: Value) -> Value:
+    if isinstance(value, float) and value.is_integer() and -(2**63) <= value < 2**63:
+        return int(value)
+    if isinstance(value, list | tuple):
+        return [_normalised(inner) for inner in value]
+    if isinstance(value, dt.datetime) and value.tzinfo:
+        return {"instant_us": (value - _EPOCH) // dt.timedelta(microseconds=1)}
+    if isinstance(value, dt.time) and value.tzinfo:
+        return {"time_us": (dt.datetime.combine(_EPOCH, value) - _EPOCH) // dt.timedelta(microseconds=1)}
+    return value

@@ -1,0 +1,1 @@
+"""The other nodes: whether each is alive, and calls to them."""

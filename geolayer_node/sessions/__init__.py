@@ -1,0 +1,1 @@
+"""Runs statements and transactions at a consistency level, in no protocol's types."""

@@ -1,0 +1,67 @@
+"""A node's Prometheus metrics. docs/operations.md lists them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Final
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from geolayer.cluster.control import NodeState
+
+_SECONDS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 10, 30)
+
+
+class Metrics(Collector):
+    def __init__(self, state: Callable[[], NodeState]) -> None:
+        self._state = state
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        seconds = Histogram(
+            "geolayer_request_seconds", "Time of client calls.", ["op"], buckets=_SECONDS, registry=registry
+        )
+        rounds = Counter(
+            "geolayer_wan_rounds", "WAN rounds that client calls waited for.", ["op"], registry=registry
+        )
+        self._by_operation = {op: (seconds.labels(op), rounds.labels(op)) for op in ("read", "write")}
+        self._errors = Counter(
+            "geolayer_request_errors", "Client calls that failed.", ["error"], registry=registry
+        )
+        registry.register(self)
+
+    def observe(self, operation: str, elapsed_ms: float, wan_rounds: int) -> None:
+        seconds, rounds = self._by_operation[operation]
+        seconds.observe(elapsed_ms / 1000)
+        if wan_rounds:
+            rounds.inc(wan_rounds)
+
+    @contextmanager
+    def counting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._errors.labels(type(error).__name__).inc()
+            raise
+
+    def collect(self) -> Iterator[Metric]:
+        state = self._state()
+        lag = GaugeMetricFamily(
+            "geolayer_replication_lag_seconds", "How far copies trail their home.", labels=["home"]
+        )
+        for home, lag_ms in state.lag_ms_by_dc.items():
+            lag.add_metric([home], lag_ms / 1000)
+        yield lag
+        yield GaugeMetricFamily("geolayer_active_epoch", "The plan that it routes by.", state.active_epoch)
+        yield GaugeMetricFamily(
+            "geolayer_vertices", "Vertices homed here.", state.vertices_by_label.get("", 0)
+        )
+        yield GaugeMetricFamily(
+            "geolayer_undecided_transactions", "Prepared here.", state.undecided_transactions
+        )
+        yield CounterMetricFamily("geolayer_wan_bytes", "Of its fetches and commits.", state.wan_bytes)
+        yield CounterMetricFamily(
+            "geolayer_replication_bytes", "Received from homes.", state.replication_bytes_received
+        )

@@ -1,0 +1,1 @@
+"""What a home promises: its clock, log, locks, prepared transactions and watermark."""

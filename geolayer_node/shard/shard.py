@@ -1,0 +1,58 @@
+"""One home's clock, log and commits, and the times that follow from them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Final
+
+from geolayer.plumbing.bookmarks import RECEIPTS_KEPT_S
+from geolayer_node.peers.peers import Peers
+from geolayer_node.shard.clock import US_PER_S, Clock
+from geolayer_node.shard.commits import Commits
+from geolayer_node.shard.log import Log
+from geolayer_node.storage import garbage
+from geolayer_node.storage.store import Store
+
+_CLOCK_WAIT_S_MAX: Final = 5.0
+
+
+class Shard:
+    def __init__(
+        self,
+        store: Store,
+        peers: Peers,
+        check_space: Callable[[], None],
+        *,
+        log_bytes: int,
+        history_s: float,
+        clock_skew_ms: float,
+    ) -> None:
+        self.store, self.number, self.dc = store, store.shard, store.identity.dcs[store.shard]
+        self._history_us, self._clock_skew_us = int(history_s * US_PER_S), int(clock_skew_ms * 1000)
+        self.log = Log(store, log_bytes)
+        self.clock = Clock(store)
+        self.commits = Commits(store, self.log, self.clock, peers, check_space)
+
+    def snapshot_ts(self) -> int:
+        """A time no earlier than any commit that has been acknowledged, anywhere."""
+        return max(self.clock.now(), self.clock.wall_us() + self._clock_skew_us)
+
+    def oldest_readable_ts(self) -> int:
+        return self.clock.wall_us() - self._history_us
+
+    def await_wall_clock(self, ts: int) -> None:
+        if (ahead_us := ts - self.clock.wall_us()) > 0:
+            time.sleep(min(ahead_us / US_PER_S, _CLOCK_WAIT_S_MAX))
+
+    def forget_the_old(self) -> None:
+        """Call every so often: drops old versions, the log's tail and expired receipts."""
+        garbage.collect(self.store, self.oldest_readable_ts())
+        with self.store.lock:
+            self.log.trim()
+        has_more = True
+        while has_more:
+            with self.store.lock:
+                has_more = self.commits.participant.expire_receipts(
+                    self.clock.wall_us() - RECEIPTS_KEPT_S * US_PER_S
+                )
