@@ -15,6 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from geolayer.errors import Error, InvalidInput
+from geolayer.plumbing.admission import Admission
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.call import NO_DEADLINE_S, Call
 from geolayer.plumbing.channels import MESSAGE_BYTES_MAX, SHARED_OPTIONS
@@ -45,6 +46,7 @@ class Server:
     ) -> None:
         security.check_bind(address, allow_insecure)
         self._security, self._for_peers = security, for_peers
+        self.admission = Admission(calls_max)
         options = [
             *SHARED_OPTIONS,
             ("grpc.so_reuseport", 0),
