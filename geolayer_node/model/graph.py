@@ -91,6 +91,8 @@ class Edges:
     facet_codes: NDArray[np.int32]  # positions in `facets`
     facets: list[str]  # ">TYPE" if the edge leaves the expanded vertex, "<TYPE" if it enters it
     properties: Callable[[Ids], list[Properties]]  # decodes those of the edges at these positions
+    # One property of the edges at these positions, typed as `Graph.column` types it. None: use `properties`.
+    column: Callable[[Ids, str], NDArray[Any]] | None = None
 
 
 class Schema(msgspec.Struct, frozen=True):
