@@ -74,7 +74,7 @@ def _hosts_by_name(topology: Topology, extra_hosts: Sequence[str]) -> dict[str, 
             raise InvalidInput(
                 f"the certificate of the DC {dc.name!r} would replace {CA_FILE}. Rename the DC."
             )
-        addresses_by_name[dc.name] = [dc.address, dc.peer_address, dc.published_address]
+        addresses_by_name[dc.name] = list(dc.addresses.values())
     return {
         name: [*(split_address(address)[0] for address in addresses if address), *extra_hosts, *_LOOPBACK]
         for name, addresses in addresses_by_name.items()

@@ -53,6 +53,8 @@ def test_links_hold_both_ways_and_the_sender_sets_the_price(tmp_path, encoding):
         ('name = "b"', 'name = "b"\n[[dc]]\nname = "c"', "between a and c"),
         ('name = "b"', 'name = "b"\naddress = "nonsense"', "HOST:PORT"),
         ('name = "b"', 'name = "b"\naddress = "h:1"\npeer_address = "h:1"', "given twice"),
+        ('name = "b"', 'name = "b"\naddress = "h:1"\nbolt_address = "h:1"', "given twice"),
+        ('name = "b"', 'name = "b"\npublished_bolt_address = "h:1"', "needs a bolt_address"),
         ('name = "b"', 'name = "b"\nlatitude = 500', "latitude"),
         ("= 0.5", "= -1", "a price is a number from 0 up"),
     ],

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import resources
 from itertools import combinations
@@ -39,9 +39,9 @@ class Prices(_Table, frozen=True):
 
 
 class DataCentre(_Table, frozen=True):
-    """`address` serves clients and `peer_address` the cluster's own processes.
+    """`address` serves gRPC clients, `bolt_address` Neo4j's, and `peer_address` the cluster's own processes.
 
-    `published_address` is where clients outside the cluster's network find `address`.
+    The published ones are where clients outside the cluster's network find the first two.
     """
 
     name: str
@@ -54,6 +54,19 @@ class DataCentre(_Table, frozen=True):
     get_usd_per_million: float | None = None
     put_usd_per_million: float | None = None
     transfer_usd_per_gb: float | None = None
+    bolt_address: str = ""
+    published_bolt_address: str = ""
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        """By field, the empty ones too."""
+        return {name: getattr(self, name) for name in self.__struct_fields__ if name.endswith("address")}
+
+    def at_addresses_of(self, other: DataCentre) -> DataCentre:
+        return msgspec.structs.replace(self, **other.addresses)
+
+    def without_addresses(self) -> DataCentre:
+        return self.at_addresses_of(DataCentre(self.name))
 
 
 class Link(_Table, frozen=True):
@@ -119,6 +132,11 @@ class Topology:
         """One of the fields of `Prices`, for each DC."""
         own = (getattr(dc, price) for dc in self.dcs)
         return np.array([getattr(self.prices, price) if value is None else value for value in own])
+
+    def without_bolt(self) -> Topology:
+        """For commands that predate Bolt, which refuse a topology with a field that they do not know."""
+        dcs = (msgspec.structs.replace(dc, bolt_address="", published_bolt_address="") for dc in self.dcs)
+        return replace(self, dcs=tuple(dcs))
 
     def to_toml(self) -> str:
         document = _Document(self.prices, self.dcs, self.links, self.coordinator)
@@ -189,9 +207,14 @@ def _check_dcs(document: _Document) -> None:
 def _check_addresses(document: _Document) -> None:
     inside = [
         document.coordinator.address,
-        *(each for dc in document.dc for each in (dc.address, dc.peer_address)),
+        *(each for dc in document.dc for each in (dc.address, dc.peer_address, dc.bolt_address)),
     ]
-    published = [document.coordinator.published_address, *(dc.published_address for dc in document.dc)]
+    published = [
+        document.coordinator.published_address,
+        *(each for dc in document.dc for each in (dc.published_address, dc.published_bolt_address)),
+    ]
+    if lacking := [dc.name for dc in document.dc if dc.published_bolt_address and not dc.bolt_address]:
+        raise ValueError(f"the DC {lacking[0]!r} has a published_bolt_address, so needs a bolt_address")
     for addresses in (inside, published):
         for address in filter(None, addresses):
             split_address(address)

@@ -46,6 +46,7 @@ class Security:
 
     credentials: Credentials = Credentials()
     role_by_token_hash: dict[str, Role] | None = None
+    certificate_and_key_files: tuple[Path, Path] | None = None  # the ssl module reads only files
 
     @classmethod
     def load(cls, folder: Path | None, name: str) -> Security:
@@ -57,7 +58,9 @@ class Security:
             roles = msgspec.json.decode(_read(folder / TOKEN_HASHES_FILE), type=dict[str, Role])
         except msgspec.DecodeError as error:
             raise InvalidInput(f"{folder / TOKEN_HASHES_FILE}: {error}.") from None
-        return cls(Credentials(ca, None, certificate, key), roles)
+        return cls(
+            Credentials(ca, None, certificate, key), roles, (folder / f"{name}.pem", folder / f"{name}.key")
+        )
 
     @property
     def enabled(self) -> bool:
