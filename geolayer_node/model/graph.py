@@ -95,12 +95,31 @@ class Edges:
     column: Callable[[Ids, str], NDArray[Any]] | None = None
 
 
+class Build(msgspec.Struct, frozen=True):
+    """An index or unique key that is being filled or emptied in the background. No plan may use it."""
+
+    kind: Literal["index", "constraint"]
+    label: str
+    key: str
+    driver: int  # the shard that sees it through
+    since_ts: int  # tells it from an earlier build of the same
+    is_drop: bool = False
+
+
 class Schema(msgspec.Struct, frozen=True):
     """(label, property key) pairs. A unique key serves as an index too."""
 
     indexes: tuple[tuple[str, str], ...] = ()
     unique_keys: tuple[tuple[str, str], ...] = ()
     names: tuple[tuple[str, str, str, str], ...] = ()  # name, "index" or "constraint", label, key
+    builds: tuple[Build, ...] = ()
+
+    def declared(self) -> Schema:
+        """As users have asked for it: with what is still being filled."""
+        filling = [build for build in self.builds if not build.is_drop]
+        indexes = tuple((each.label, each.key) for each in filling if each.kind == "index")
+        unique_keys = tuple((each.label, each.key) for each in filling if each.kind == "constraint")
+        return Schema(self.indexes + indexes, self.unique_keys + unique_keys, self.names)
 
 
 class Statistics(msgspec.Struct, frozen=True):
@@ -178,4 +197,4 @@ class WritableGraph(Graph, Protocol):
         """Deleting twice does nothing."""
 
     def alter_schema(self, schema: Schema) -> None:
-        """Build the indexes and unique keys that are new, and drop those that are gone."""
+        """Takes the declared schema: builds what is new in it, and drops what is gone."""
