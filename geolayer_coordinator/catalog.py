@@ -139,15 +139,7 @@ def with_links_of(topology: Topology, changed: Topology) -> Topology:
             f"the new topology has the DCs {', '.join(changed.names)}, but the cluster has "
             f"{', '.join(topology.names)}. Only links and prices can change."
         )
-    dcs = tuple(
-        replace(
-            changed.dcs[changed.index(dc.name)],
-            address=dc.address,
-            peer_address=dc.peer_address,
-            published_address=dc.published_address,
-        )
-        for dc in topology.dcs
-    )
+    dcs = tuple(changed.dcs[changed.index(dc.name)].at_addresses_of(dc) for dc in topology.dcs)
     return dataclasses.replace(topology, prices=changed.prices, dcs=dcs, links=changed.links)
 
 

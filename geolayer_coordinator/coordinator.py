@@ -120,7 +120,8 @@ class Coordinator:
         server.start()
 
     def _describe(self, _request: Empty, _call: Call) -> ClusterDescription:
-        return ClusterDescription(self._catalog.topology.to_toml(), self._catalog.state.plan.policy)
+        topology, policy = self._catalog.topology, self._catalog.state.plan.policy
+        return ClusterDescription(topology.without_bolt().to_toml(), policy, topology.to_toml())
 
     def _await_epoch(self, request: Epoch, call: Call) -> api.Served:
         return self._rollout.await_epoch(request.epoch, call.budget)
@@ -137,7 +138,8 @@ class Coordinator:
         if down:
             raise Unavailable(f"the trace would lack the items of {', '.join(down)}. Start them.", dcs=down)
         yield from map(api.TracePart, parts)
-        yield api.TracePart(None, sample, self._catalog.topology.to_toml(), state.settings_for(state.choice))
+        topology_toml = self._catalog.topology.without_bolt().to_toml()
+        yield api.TracePart(None, sample, topology_toml, state.settings_for(state.choice))
 
     def _start_loops(self, opened: ExitStack) -> None:
         loops = (

@@ -136,6 +136,7 @@ AWAIT_VISIBLE: Final = Method("AwaitVisible", Timestamp, Empty, role="read")
 class ClusterDescription(msgspec.Struct, frozen=True):
     topology_toml: str
     policy: Policy = Policy()
+    whole_topology_toml: str = ""  # with the Bolt addresses, which older commands refuse
 
 
 # The one call of the coordinator's that every command needs.
