@@ -8,10 +8,23 @@ from typing import Any
 import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
-# Markup is off because users' text must stay text.
-results = Console(markup=False, highlight=False, emoji=False)
-messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+from geolayer_cli.printable import printable
+
+
+class _PlainConsole(Console):
+    """Users' text stays text: it has no markup, and its control characters are spelled out."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(markup=False, highlight=False, emoji=False, **options)
+
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(printable(text), **options)
+
+
+results = _PlainConsole()
+messages = _PlainConsole(stderr=True, soft_wrap=True)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 

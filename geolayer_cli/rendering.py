@@ -17,16 +17,14 @@ from rich.text import Text
 from geolayer import Duration, Edge, Path, Result, Vertex
 from geolayer.values import Value, datetime_to_text
 from geolayer_cli.output import messages, print_json, results
+from geolayer_cli.printable import on_one_line, printable
 
 FORMATS: Final = ("table", "csv", "json")
-# Stored text must not be able to move the cursor or restyle the terminal.
-_CONTROL_ESCAPES: Final = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))} | {
-    9: "\\t",
-    10: "\\n",
-}
+_FORMULA_MARKS: Final = ("=", "+", "-", "@", "\t", "\r")
 
 
-def print_result(result: Result, output_format: str) -> None:
+def print_result(result: Result, output_format: str, *, defuse: bool = False) -> None:
+    """With `defuse`, CSV has an apostrophe before any text that a spreadsheet would run as a formula."""
     if output_format == "json":
         stats = dataclasses.asdict(result.stats)
         print_json(
@@ -38,8 +36,7 @@ def print_result(result: Result, output_format: str) -> None:
             }
         )
     elif output_format == "csv":
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerows([result.columns, *([_csv_cell(value) for value in row] for row in result.rows)])
+        _print_csv(result, defuse)
     else:
         _print_table(result)
 
@@ -89,13 +86,26 @@ def _described(labels: tuple[str, ...], properties: dict[str, Value]) -> str:
     return f"{named} {cypher_text(properties)}".lstrip() if properties else named
 
 
+def _print_csv(result: Result, defuse: bool) -> None:
+    """A file or a pipe gets exact values."""
+    writer, to_terminal = csv.writer(sys.stdout, lineterminator="\n"), sys.stdout.isatty()
+    for row in (result.columns, *result.rows):
+        cells = map(_csv_cell, map(_defused, row) if defuse else row)
+        writer.writerow(map(printable, cells) if to_terminal else cells)
+
+
+def _defused(value: Value) -> Value:
+    is_formula = isinstance(value, str) and value.lstrip(" \n").startswith(_FORMULA_MARKS)
+    return "'" + value if is_formula else value
+
+
 def _csv_cell(value: Value) -> str:
     plain = jsonable(value)
     return "" if plain is None else plain if isinstance(plain, str) else json.dumps(plain, ensure_ascii=False)
 
 
 def _safe(text: str) -> Text:
-    return Text(text.translate(_CONTROL_ESCAPES))
+    return Text(on_one_line(text))
 
 
 def _print_table(result: Result) -> None:
