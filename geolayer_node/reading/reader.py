@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Protocol, TypeAlias
+from typing import Final, Protocol, TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
@@ -29,6 +29,8 @@ from geolayer_node.storage.records import Version
 
 Starts: TypeAlias = list[tuple[list[int], Lookahead]]
 Links: TypeAlias = dict[str, Targets]  # by facet
+
+OUTDATED: Final = -1  # a version that no item has, so that validation fails
 
 
 class ItemSource(Protocol):
@@ -210,9 +212,11 @@ class Reader:
 
     def _note_revisions(self, facet: str, lists: dict[int, EntryList]) -> None:
         """Parts of one list may come from copies of different ages. Then the oldest fails validation."""
-        read = self.versions_read[facet]
+        read, ts = self.versions_read[facet], self.snapshot.ts
         for vertex, entries in lists.items():
-            read[vertex] = min(entries.revision, read.get(vertex, entries.revision))
+            # A list that is read as of an earlier time still carries its latest revision.
+            revision = entries.revision if entries.changed_ts <= ts else OUTDATED
+            read[vertex] = min(revision, read.get(vertex, revision))
 
 
 def _without(vertices: Sequence[int], found: Mapping[int, object]) -> Sequence[int]:

@@ -13,6 +13,7 @@ from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.messages import FETCH, Fetch, Fetched
 from geolayer_node.reading.scout import Scout
 from geolayer_node.reading.sources import Sources
+from geolayer_node.storage.records import LATEST_TS
 
 
 def serve(peer_server: Server, sources: Sources) -> None:
@@ -24,8 +25,9 @@ def _answer(sources: Sources, request: Fetch, call: Call) -> Fetched:
     if request.snapshot.uses_copies:
         _let_copies_catch_up(sources, request, view, call.budget)
     reply = Scout(view, request, sources.tables.routes.copies_by_dc[request.shard], call.budget).run()
-    if not request.snapshot.awaits_commits:
-        sources.shard.store.disk.sync()  # it may have seen a commit that is not yet durable
+    if request.snapshot.ts == LATEST_TS:
+        # It may have seen a commit that is not yet durable. Were that lost, another would get its revision.
+        sources.shard.store.disk.sync()
     reply.latest_commit_ts = sources.streams.latest_commit_ts()
     return reply
 
