@@ -9,12 +9,12 @@ from typing import Any, Final, TypeVar
 import msgspec
 from msgspec.msgpack import Ext
 
-from geolayer.values import Duration, Value, datetime_from_text, datetime_to_text
+from geolayer.values import Duration, Value, datetime_from_text, datetime_to_text, time_from_text
 
 T = TypeVar("T")
 
 _DATE, _TIME, _DATETIME, _DURATION = range(1, 5)  # extension codes, part of the storage format
-_PLAIN: Final = frozenset((type(None), bool, int, float, str))
+_PLAIN: Final = frozenset((type(None), bool, int, float, str, bytes))
 
 
 def pack(message: object) -> bytes:
@@ -44,8 +44,9 @@ def packable(value: Value) -> Any:
             return Ext(_DATE, value.isoformat().encode())
         case dt.time():
             return Ext(_TIME, value.isoformat().encode())
-        case Duration(months, days, microseconds):
-            return Ext(_DURATION, pack((months, days, microseconds)))
+        case Duration(months, days, microseconds, nanoseconds):
+            # Stored key hashes are taken of these bytes, so a duration without nanoseconds has three parts.
+            return Ext(_DURATION, pack((months, days, microseconds, nanoseconds)[: 4 if nanoseconds else 3]))
     raise TypeError(f"a {type(value).__name__} cannot be packed")
 
 
@@ -55,7 +56,7 @@ def _unpack_extension(code: int, data: memoryview) -> Value:
     text = str(data, "utf-8")
     if code == _DATETIME:
         return datetime_from_text(text)
-    return dt.date.fromisoformat(text) if code == _DATE else dt.time.fromisoformat(text)
+    return dt.date.fromisoformat(text) if code == _DATE else time_from_text(text)
 
 
 def _pack_array(array: Any) -> tuple[str, bytes]:

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Final
 
-from geolayer.values import Duration, Value
+from geolayer.values import Duration, NanoDateTime, NanoTime, Value, nanosecond_of
 from geolayer_node.cypher.semantics.model import INSTANTS, NUMBERS, EdgeRef, NoneType, PathRef, VertexRef
 
 SELF_KEYED: Final = frozenset((NoneType, int, str))  # Python's own equality is right among these
@@ -19,21 +19,24 @@ ORDERINGS: Final[dict[str, Callable[[Any, Any], Any]]] = {
 }
 _MAP, _VERTEX, _EDGE, _LIST, _PATH, _DATETIME, _LOCAL_DATETIME, _DATE = range(8)
 _TIME, _LOCAL_TIME, _DURATION, _STRING, _BOOLEAN, _NUMBER, _NAN, _NULL = range(8, 16)
-_DAY_MICROSECONDS: Final = 86_400_000_000
-_MONTH_MICROSECONDS: Final = 2_629_746_000_000
+_BYTES: Final = -1
+_DAY_NANOSECONDS: Final = 86_400 * 10**9
+_MONTH_NANOSECONDS: Final = 2_629_746 * 10**9
 
 
 def equals(left: Value, right: Value) -> bool | None:
     if left is None or right is None:
         return None
     kind = type(left)
+    if kind in INSTANTS:
+        return type(right) in INSTANTS and order_key(left) == order_key(right)
     if kind is not type(right):
         return kind in NUMBERS and type(right) in NUMBERS and left == right
     if kind is list:
         return len(left) == len(right) and _all_equal(zip(left, right, strict=True))
     if kind is dict:
         return left.keys() == right.keys() and _all_equal((left[key], right[key]) for key in left)
-    if kind is EdgeRef or kind is PathRef or kind in INSTANTS:
+    if kind is EdgeRef or kind is PathRef:
         return order_key(left) == order_key(right)
     return bool(left == right)
 
@@ -59,18 +62,18 @@ def compare(holds: Callable[[Any, Any], Any], left: Value, right: Value) -> bool
     kind = type(left)
     if kind in NUMBERS:
         return holds(left, right) if type(right) in NUMBERS else None
+    if kind in INSTANTS and type(right) in INSTANTS:
+        left_key, right_key = order_key(left), order_key(right)
+        return holds(left_key, right_key) if left_key[0] == right_key[0] else None
     if kind is not type(right):
         return None
-    if kind is str or kind is bool:
+    if kind is str or kind is bool or kind is bytes:
         return bool(holds(left, right))
     if kind is list:
         for mine, theirs in zip(left, right, strict=False):
             if not equals(mine, theirs):
                 return compare(holds, mine, theirs)
         return bool(holds(len(left), len(right)))
-    if kind in INSTANTS:
-        left_key, right_key = order_key(left), order_key(right)
-        return holds(left_key, right_key) if left_key[0] == right_key[0] else None
     return None
 
 
@@ -101,25 +104,29 @@ def order_key(value: Value) -> tuple[Any, ...]:
     return _ORDER_KEYS[kind](value)
 
 
-def microsecond_of_day(clock: dt.time | dt.datetime) -> int:
-    return ((clock.hour * 60 + clock.minute) * 60 + clock.second) * 1_000_000 + clock.microsecond
+def nanosecond_of_second(clock: dt.time | dt.datetime) -> int:
+    return clock.microsecond * 1000 + nanosecond_of(clock)
+
+
+def nanosecond_of_day(clock: dt.time | dt.datetime) -> int:
+    return ((clock.hour * 60 + clock.minute) * 60 + clock.second) * 10**9 + nanosecond_of_second(clock)
 
 
 def _clock_key(clock: dt.time | dt.datetime) -> tuple[Any, ...]:
     """The same instant in two zones is two values, ordered from west to east."""
     dated = isinstance(clock, dt.datetime)
-    local = microsecond_of_day(clock)
+    local = nanosecond_of_day(clock)
     if isinstance(clock, dt.datetime):
-        local += clock.toordinal() * _DAY_MICROSECONDS
+        local += clock.toordinal() * _DAY_NANOSECONDS
     offset = clock.utcoffset()
     if offset is None:
         return _LOCAL_DATETIME if dated else _LOCAL_TIME, local
-    instant = local - offset // dt.timedelta(microseconds=1)
+    instant = local - offset // dt.timedelta(microseconds=1) * 1000
     return _DATETIME if dated else _TIME, instant, offset, getattr(clock.tzinfo, "key", "")
 
 
 def _duration_key(span: Duration) -> tuple[Any, ...]:
-    length = span.months * _MONTH_MICROSECONDS + span.days * _DAY_MICROSECONDS + span.microseconds
+    length = span.months * _MONTH_NANOSECONDS + span.days * _DAY_NANOSECONDS + span.total_nanoseconds
     return _DURATION, length, span.months, span.days
 
 
@@ -135,5 +142,8 @@ _ORDER_KEYS: Final[dict[type, Callable[[Any], tuple[Any, ...]]]] = {
     dt.date: lambda date: (_DATE, date),
     dt.time: _clock_key,
     dt.datetime: _clock_key,
+    NanoTime: _clock_key,
+    NanoDateTime: _clock_key,
+    bytes: lambda value: (_BYTES, value),
     Duration: _duration_key,
 }

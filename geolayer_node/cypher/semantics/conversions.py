@@ -10,7 +10,8 @@ from typing import Final
 
 from geolayer.values import Value
 from geolayer_node.cypher.faults import argument_fault
-from geolayer_node.cypher.semantics.model import checked_integer
+from geolayer_node.cypher.semantics.comparison import nanosecond_of_second
+from geolayer_node.cypher.semantics.model import DATETIMES, TIMES, checked_integer
 
 _INTEGER: Final = re.compile(r"[-+]?[0-9]{1,64}")
 _FLOAT: Final = re.compile(r"[-+]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?|Infinity|NaN)")
@@ -22,10 +23,10 @@ def to_string(value: Value) -> str:
         return "true" if value else "false"
     if kind is float:
         return _float_text(value)
-    if kind is dt.datetime:
+    if kind in DATETIMES:
         zone = getattr(value.tzinfo, "key", None)
         return f"{value.date()}T{_clock_text(value)}" + (f"[{zone}]" if zone else "")
-    return _clock_text(value) if kind is dt.time else str(value)
+    return _clock_text(value) if kind in TIMES else str(value)
 
 
 def _float_text(value: float) -> str:
@@ -41,10 +42,11 @@ def _float_text(value: float) -> str:
 
 def _clock_text(clock: dt.time | dt.datetime) -> str:
     text = f"{clock.hour:02}:{clock.minute:02}"
-    if clock.second or clock.microsecond:
+    fraction = nanosecond_of_second(clock)
+    if clock.second or fraction:
         text += f":{clock.second:02}"
-    if clock.microsecond:
-        text += f".{clock.microsecond:06}".removesuffix("000")
+    if fraction:
+        text += f".{fraction:09}".removesuffix("000").removesuffix("000")
     offset = clock.utcoffset()
     return text if offset is None else text + offset_text(offset)
 

@@ -164,7 +164,7 @@ FUNCTIONS: Final[dict[str, Function]] = {
     "nodes": declare("path -> list of vertex", lambda path: path.vertices),
     "relationships": declare("path -> list of edge", lambda path: path.edges),
     "length": declare("path -> integer", lambda path: len(path.edges)),
-    "size": declare("list|string -> integer", len),
+    "size": declare("list|string|bytes -> integer", len),
     "char_length": declare("string -> integer", len),
     "character_length": declare("string -> integer", len),
     "isempty": declare("list|string|map -> boolean", lambda items: not items),

@@ -13,7 +13,7 @@ import msgspec
 
 from geolayer.cluster.items import Ids
 from geolayer.errors import LimitExceeded
-from geolayer.values import Duration, Properties, Value
+from geolayer.values import Duration, NanoDateTime, NanoTime, Properties, Value
 from geolayer_node.cypher.faults import Fault, type_fault
 from geolayer_node.cypher.limits import NESTING_MAX
 
@@ -46,9 +46,11 @@ class PathRef(msgspec.Struct, eq=False):
 
 NoneType: Final = type(None)
 NUMBERS: Final = frozenset((int, float))
-INSTANTS: Final = frozenset((dt.date, dt.time, dt.datetime))
+TIMES: Final = frozenset((dt.time, NanoTime))
+DATETIMES: Final = frozenset((dt.datetime, NanoDateTime))
+INSTANTS: Final[frozenset[type]] = TIMES | DATETIMES | {dt.date}
 TEMPORALS: Final = INSTANTS | {Duration}
-STORABLE: Final = frozenset((bool, int, float, str)) | TEMPORALS
+STORABLE: Final = frozenset((bool, int, float, str, bytes)) | TEMPORALS
 CONTAINERS: Final = frozenset((list, dict))
 TYPE_NAMES: Final[dict[type, str]] = {
     NoneType: "null",
@@ -56,6 +58,7 @@ TYPE_NAMES: Final[dict[type, str]] = {
     int: "integer",
     float: "float",
     str: "string",
+    bytes: "bytes",
     list: "list",
     dict: "map",
     VertexRef: "vertex",
@@ -64,12 +67,16 @@ TYPE_NAMES: Final[dict[type, str]] = {
     dt.date: "date",
     dt.time: "time",
     dt.datetime: "datetime",
+    NanoTime: "time",
+    NanoDateTime: "datetime",
     Duration: "duration",
 }
 
 
 def with_article(type_name: str) -> str:
-    return type_name if type_name == "null" else f"{'an' if type_name[0] in 'aeiou' else 'a'} {type_name}"
+    if type_name in ("null", "bytes"):
+        return type_name
+    return f"{'an' if type_name[0] in 'aeiou' else 'a'} {type_name}"
 
 
 def describe(value: Value) -> str:
@@ -90,7 +97,7 @@ def check_storable(key: str, value: Value) -> None:
     if not is_storable(value):
         raise type_fault(
             f"the property `{key}` cannot hold this {TYPE_NAMES[type(value)]}. "
-            "A property is a boolean, number, string or temporal value, or a list of those without nulls.",
+            "A property is a boolean, number, string, bytes or a time, or a list of those without nulls.",
             "InvalidPropertyType",
         )
 
@@ -101,7 +108,7 @@ def weigh(value: Any, known: dict[int, tuple[int, int]], depth: int = 0) -> tupl
     `known` remembers containers by identity, so a value that doubles at each level is weighed in linear time.
     """
     kind = type(value)
-    if kind is str:
+    if kind is str or kind is bytes:
         return 56 + len(value), 0
     if kind is PathRef:
         return 200 * len(value.vertices), 0
@@ -118,7 +125,7 @@ def _weigh_items(items: Any, known: dict[int, tuple[int, int]], depth: int) -> t
     kinds = set(map(type, items))
     if kinds == {str}:
         return 64 + 64 * len(items) + sum(map(len, items)), 1
-    if kinds.isdisjoint((list, dict, str, PathRef)):
+    if kinds.isdisjoint((list, dict, str, bytes, PathRef)):
         return 64 + 40 * len(items), 1
     sizes, heights = zip(*[weigh(item, known, depth) for item in items], strict=True)
     if max(heights) >= NESTING_MAX:

@@ -33,7 +33,7 @@ def add(left: Value, right: Value) -> Value:
     kinds = type(left), type(right)
     if list in kinds:
         return (left if kinds[0] is list else [left]) + (right if kinds[1] is list else [right])
-    if str in kinds and STORABLE.issuperset(kinds):
+    if str in kinds and bytes not in kinds and STORABLE.issuperset(kinds):
         return to_string(left) + to_string(right)
     if Duration in kinds and TEMPORALS.issuperset(kinds):
         return durations.add(left, right) if kinds[1] is Duration else durations.add(right, left)

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final
 
-from geolayer.values import Duration, Value
+from geolayer.values import Duration, Value, nanosecond_of, with_nanosecond
 from geolayer_node.cypher.faults import argument_fault
 from geolayer_node.cypher.semantics import durations
-from geolayer_node.cypher.semantics.comparison import microsecond_of_day
+from geolayer_node.cypher.semantics.comparison import nanosecond_of_day, nanosecond_of_second
 from geolayer_node.cypher.semantics.conversions import offset_text
-from geolayer_node.cypher.semantics.durations import MICROSECOND, SECOND, out_of_range, too_precise
-from geolayer_node.cypher.semantics.model import INSTANTS, checked_integer, describe
+from geolayer_node.cypher.semantics.durations import MICROSECOND, SECOND, out_of_range
+from geolayer_node.cypher.semantics.model import INSTANTS, TIMES, TYPE_NAMES, checked_integer, describe
 from geolayer_node.cypher.semantics.signatures import Function, declare
 from geolayer_node.cypher.semantics.temporal_text import parse_fields, parse_zone
 
@@ -37,8 +37,8 @@ _CLOCK_UNITS: Final = {
     "hour": 3600 * SECOND,
     "minute": 60 * SECOND,
     "second": SECOND,
-    "millisecond": 1000,
-    "microsecond": 1,
+    "millisecond": 10**6,
+    "microsecond": 1000,
 }
 
 
@@ -66,12 +66,12 @@ def _date_component(day: dt.date, key: str) -> int | None:
 
 def _clock_component(clock: dt.time | dt.datetime, key: str) -> Value:
     if key in _CLOCK_FIELDS:
-        return clock.microsecond * 1000 // _FRACTIONS[key] if key in _FRACTIONS else getattr(clock, key)
+        return nanosecond_of_second(clock) // _FRACTIONS[key] if key in _FRACTIONS else getattr(clock, key)
     offset = clock.utcoffset()
     if offset is None:
         return None
     if key in _EPOCH_FIELDS and isinstance(clock, dt.datetime):
-        return (clock - _EPOCH) // MICROSECOND // (SECOND if key == "epochseconds" else 1000)
+        return (clock - _EPOCH) // MICROSECOND // (10**6 if key == "epochseconds" else 1000)
     return {
         "timezone": getattr(clock.tzinfo, "key", offset_text(offset)),
         "offset": offset_text(offset),
@@ -83,11 +83,11 @@ def _clock_component(clock: dt.time | dt.datetime, key: str) -> Value:
 def component(value: Value, key: str) -> Value:
     if type(value) is Duration:
         return durations.component(value, key)
-    found = None if type(value) is dt.time else _date_component(value, key.lower())
+    found = None if type(value) in TIMES else _date_component(value, key.lower())
     if found is None and type(value) is not dt.date:
         found = _clock_component(value, key.lower())
     if found is None:
-        raise argument_fault(f"this {type(value).__name__} has no component `{key}`.")
+        raise argument_fault(f"this {TYPE_NAMES[type(value)]} has no component `{key}`.")
     return found
 
 
@@ -102,9 +102,9 @@ def _check_fields(kind: str, fields: Fields) -> None:
     for name, value in fields.items():
         if name not in allowed:
             raise argument_fault(f"a {kind} has no field `{name}`.")
-        lacking = {"date": dt.time, "time": dt.date}.get(name)
+        lacking = {"date": "time", "time": "date"}.get(name)
         if name in ("date", "time", "datetime"):
-            if type(value) not in INSTANTS or type(value) is lacking:
+            if type(value) not in INSTANTS or TYPE_NAMES[type(value)] == lacking:
                 raise argument_fault(f"a {name} cannot be taken from {describe(value)}.")
         elif name != "timezone" and type(value) is not int:
             raise argument_fault(f"`{name}` must be an integer, not {describe(value)}.")
@@ -146,13 +146,11 @@ def _clock(fields: Fields, base: Any) -> dt.time:
     if base is None:
         _check_no_gap(("hour", "minute", "second"), fields)
         base = dt.time()
-    microsecond = base.microsecond
+    fraction = nanosecond_of_second(base)
     if fields.keys() & _FRACTIONS:
-        microsecond, rest = divmod(sum(fields.get(name, 0) * size for name, size in _FRACTIONS.items()), 1000)
-        if rest:
-            raise too_precise()
+        fraction = sum(fields.get(name, 0) * size for name, size in _FRACTIONS.items())
     hour, minute, second = (fields.get(name, getattr(base, name)) for name in ("hour", "minute", "second"))
-    return dt.time(hour, minute, second, microsecond, fold=base.fold)
+    return with_nanosecond(dt.time(hour, minute, second, fraction // 1000, fold=base.fold), fraction % 1000)
 
 
 def _in_zone(moment: dt.datetime, zone: dt.tzinfo) -> dt.datetime:
@@ -181,8 +179,8 @@ def _from_fields(kind: str, now: dt.datetime, fields: Fields) -> Value:
     if fields.keys() == {"timezone"}:
         return _narrow(kind, now.astimezone(zone))
     if fields.keys() & _EPOCH_FIELDS:
-        elapsed = fields.get("epochseconds", 0) * SECOND + fields.get("epochmillis", 0) * 1000
-        fields = {**fields, "datetime": (_EPOCH + elapsed * MICROSECOND).astimezone(zone or dt.UTC)}
+        elapsed = fields.get("epochseconds", 0) * SECOND + fields.get("epochmillis", 0) * 10**6
+        fields = {**fields, "datetime": durations.after(_EPOCH, elapsed).astimezone(zone or dt.UTC)}
     whole = fields.get("datetime")
     timed: Any = fields.get("time", None if type(whole) is dt.date else whole)
     clock = _clock(fields, timed)
@@ -196,7 +194,8 @@ def _from_fields(kind: str, now: dt.datetime, fields: Fields) -> Value:
     if kind in _ZONED:
         moment = _in_zone(moment, own_zone or zone or dt.UTC)
         moment = moment.astimezone(zone) if zone else moment
-    return _narrow(kind, moment)
+    narrowed = _narrow(kind, moment)
+    return narrowed if kind == "date" else with_nanosecond(narrowed, nanosecond_of(clock))
 
 
 def _from_text(kind: str, now: dt.datetime, text: str) -> Value:
@@ -207,7 +206,7 @@ def _from_text(kind: str, now: dt.datetime, text: str) -> Value:
     named = value.astimezone(parse_zone(zone))
     if named.utcoffset() != value.utcoffset():
         raise argument_fault(f"the offset in {text!r} is not that of its zone.")
-    return named
+    return with_nanosecond(named, nanosecond_of(value))
 
 
 def _construct(kind: str, now: dt.datetime, source: Value = None) -> Value:
@@ -237,19 +236,19 @@ def _truncate(kind: str, now: dt.datetime, unit: str, value: Any = None, changes
     unit, value = unit.lower(), value or now
     fields = {name.lower(): field for name, field in (changes or {}).items()}
     dated = kind not in ("time", "localtime")
-    if (type(value) is dt.time and dated) or not (dated or unit in _CLOCK_UNITS):
+    if (type(value) in TIMES and dated) or not (dated or unit in _CLOCK_UNITS):
         raise argument_fault(f"{describe(value)} cannot be truncated to a {kind} by {unit!r}.")
     if dated:
         fields["date"] = value if unit in _CLOCK_UNITS else _truncated_date(value, unit)
     if kind == "date":
         return _from_fields(kind, now, fields)
     clock = dt.time() if type(value) is dt.date else value
-    elapsed = microsecond_of_day(clock)
+    elapsed = nanosecond_of_day(clock)
     elapsed -= elapsed % _CLOCK_UNITS.get(unit, durations.DAY)
     zone = clock.tzinfo and (clock.tzinfo if dated else _fixed(clock))
     # A new zone replaces the old one, and leaves the wall clock alone.
     zone = parse_zone(fields.pop("timezone")) if "timezone" in fields else zone
-    fields["time"] = (_EPOCH + elapsed * MICROSECOND).time().replace(tzinfo=zone, fold=clock.fold)
+    fields["time"] = durations.after(_EPOCH, elapsed).time().replace(tzinfo=zone, fold=clock.fold)
     if unit in _FRACTIONS and fields.keys() & _FRACTIONS:
         fields.setdefault(unit, elapsed % SECOND // _CLOCK_UNITS[unit])
     return _from_fields(kind, now, fields)
@@ -264,9 +263,7 @@ def _realtime(kind: str, zone: str = "Z") -> Value:
 
 
 def _from_epoch(seconds: int, nanoseconds: int) -> dt.datetime:
-    if nanoseconds % 1000:
-        raise too_precise()
-    return _EPOCH + dt.timedelta(seconds=seconds, microseconds=nanoseconds // 1000)
+    return durations.after(_EPOCH, seconds * SECOND + nanoseconds)
 
 
 def _guarded(call: Callable[..., Value], *leading: Value) -> Callable[..., Value]:
@@ -296,7 +293,7 @@ def _functions_of(kind: str) -> dict[str, Function]:
 TEMPORAL_FUNCTIONS: Final[dict[str, Function]] = {
     **{name: function for kind in _KINDS for name, function in _functions_of(kind).items()},
     "datetime.fromepoch": declare("integer, integer -> any", _guarded(_from_epoch)),
-    "datetime.fromepochmillis": declare("integer -> any", _guarded(lambda ms: _from_epoch(0, ms * SECOND))),
+    "datetime.fromepochmillis": declare("integer -> any", _guarded(lambda ms: _from_epoch(0, ms * 10**6))),
     "timestamp": declare(
         "-> integer", lambda now: checked_integer(component(now, "epochMillis")), takes_clock=True
     ),

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 
-from geolayer.values import Duration, Edge, Path, Vertex
+from geolayer.values import Duration, Edge, NanoDateTime, NanoTime, Path, Vertex
 
 _TOKEN = re.compile(r"'(?:[^'\\]|\\.)*'|`[^`]*`|-?(?:\d*\.\d+|\d+)(?:[eE][-+]?\d+)?|-?Inf\w*|\w+|\S", re.S)
 _WORDS = {"null": None, "true": True, "false": False}
@@ -88,9 +88,8 @@ def _temporal_text(value):
     if type(value) in (dt.date, Duration):
         return str(value)
     precision = "microseconds" if value.microsecond % 1000 else "milliseconds"
-    text = value.isoformat(
-        timespec=precision if value.microsecond else "seconds" if value.second else "minutes"
-    )
+    precision = precision if value.microsecond else "seconds" if value.second else "minutes"
+    text = value.isoformat(timespec="auto" if type(value) in (NanoTime, NanoDateTime) else precision)
     zone = getattr(value.tzinfo, "key", None)
     return re.sub(r"\+00:00$", "Z", text) + (f"[{zone}]" if zone else "")
 
