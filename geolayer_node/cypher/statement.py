@@ -13,21 +13,20 @@ from geolayer.plumbing.budget import Budget
 from geolayer.values import Value
 from geolayer_node.cypher import schema_commands, steps
 from geolayer_node.cypher.binding.queries import BoundQuery, bind
+from geolayer_node.cypher.facilities import NO_FACILITIES, Facilities
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.limits import (
     CACHED_CHARACTERS_MAX,
     CACHED_STATEMENTS_MAX,
     EXPLAIN_S_MAX,
     PREPARE_S_MAX,
-    RESULT_ROWS,
 )
 from geolayer_node.cypher.planning.explain import explain
 from geolayer_node.cypher.planning.planner import plan_query
 from geolayer_node.cypher.planning.stages import Stage
-from geolayer_node.cypher.running.boundary import checked_parameters, result_rows
-from geolayer_node.cypher.running.columns import Batch, in_batches
-from geolayer_node.cypher.running.context import Operator, Run
-from geolayer_node.cypher.running.pipeline import compile_plan
+from geolayer_node.cypher.running.boundary import checked_parameters
+from geolayer_node.cypher.running.context import Run
+from geolayer_node.cypher.running.execution import Execution, compile_execution
 from geolayer_node.cypher.running.writing import check_nothing_dangles
 from geolayer_node.cypher.syntax.clauses import Mode, parse
 from geolayer_node.cypher.syntax.tree import SchemaCommand
@@ -42,6 +41,7 @@ class Statement(ABC):
     columns: list[str]
     writes: bool  # also true if it alters the schema
     alters_schema: bool = False
+    commits_in_batches: bool = False  # it writes through `Facilities.transact`, and only reads its `graph`
 
     def explain(self, graph: Graph) -> list[str]:
         """The plan's lines."""
@@ -50,10 +50,16 @@ class Statement(ABC):
         except (Fault, RecursionError) as error:
             raise _public(error, self.text) from None
 
-    def run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
+    def run(
+        self,
+        graph: Graph,
+        parameters: Mapping[str, Value],
+        budget: Budget,
+        facilities: Facilities = NO_FACILITIES,
+    ) -> Iterator[Rows]:
         """Batches of rows. A statement that writes needs a WritableGraph, and must be iterated to its end."""
         try:
-            yield from self._run(graph, parameters, budget)
+            yield from self._run(graph, parameters, budget, facilities)
         except (Fault, RecursionError) as error:
             raise _public(error, self.text) from None
 
@@ -61,14 +67,16 @@ class Statement(ABC):
     def _explain(self, graph: Graph) -> list[str]: ...
 
     @abstractmethod
-    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]: ...
+    def _run(
+        self, graph: Graph, parameters: Mapping[str, Value], budget: Budget, facilities: Facilities
+    ) -> Iterator[Rows]: ...
 
 
 class _Plan(NamedTuple):
     schema: Schema
     statistics: Statistics
     stages: list[Stage]
-    operator: Operator
+    execute: Execution
 
 
 class _Query(Statement):
@@ -81,22 +89,27 @@ class _Query(Statement):
 
     def _plan(self, graph: Graph, budget: Budget) -> _Plan:
         plan, schema, statistics = self._latest, graph.schema(), graph.statistics()
-        if plan is None or plan.statistics is not statistics or plan.schema != schema:
+        if (
+            plan is None
+            or plan.statistics is not statistics
+            or (plan.schema is not schema and plan.schema != schema)
+        ):
             stages = plan_query(self._query, schema, statistics, budget)
-            plan = self._latest = _Plan(schema, statistics, stages, compile_plan(stages))
+            plan = self._latest = _Plan(
+                schema, statistics, stages, compile_execution(stages, list(self._query.columns.values()))
+            )
         return plan
 
     def _explain(self, graph: Graph) -> list[str]:
         stages = self._plan(graph, Budget.of_seconds(EXPLAIN_S_MAX)).stages
         return explain(stages) + [f"Return {', '.join(self.columns)}"] * bool(self.columns)
 
-    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
-        run = Run(graph, checked_parameters(self._query.parameters, parameters), budget, writes=self.writes)
-        slots = list(self._query.columns.values())
-        for batch in self._plan(graph, budget).operator([Batch(1, {})], run):
-            for portion in in_batches(batch, RESULT_ROWS) if slots else ():
-                budget.check()
-                yield result_rows(portion, slots, run)
+    def _run(
+        self, graph: Graph, parameters: Mapping[str, Value], budget: Budget, facilities: Facilities
+    ) -> Iterator[Rows]:
+        values = checked_parameters(self._query.parameters, parameters)
+        run = Run(graph, values, budget, writes=self.writes, facilities=facilities)
+        yield from self._plan(graph, budget).execute(run)
         check_nothing_dangles(run)
 
 
@@ -110,11 +123,13 @@ class _SchemaStatement(Statement):
     def _explain(self, graph: Graph) -> list[str]:
         return [self._command.action.title() + self._command.kind.title()]
 
-    def _run(self, graph: Graph, parameters: Mapping[str, Value], budget: Budget) -> Iterator[Rows]:
+    def _run(
+        self, graph: Graph, parameters: Mapping[str, Value], budget: Budget, facilities: Facilities
+    ) -> Iterator[Rows]:
         if not self.writes:
-            if rows := schema_commands.shown(self._command, graph.schema()):
+            if rows := schema_commands.shown(self._command, graph.schema().declared()):
                 yield rows
-        elif (schema := schema_commands.altered(self._command, graph.schema())) is not None:
+        elif (schema := schema_commands.altered(self._command, graph.schema().declared())) is not None:
             cast(WritableGraph, graph).alter_schema(schema)
 
 

@@ -13,7 +13,8 @@ from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import prepare
 from geolayer_node.cypher.semantics.comparison import equals
 from geolayer_node.cypher.semantics.operators import STRICT
-from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Record, Schema, Statistics
+from geolayer_node.model.counters import Counters
+from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Edges, Pairs, Record, Schema, Statistics
 
 
 def ids(values):
@@ -28,6 +29,8 @@ class MemoryGraph:
         self.edges = {}  # id: (source, type, target, properties)
         self.incident = defaultdict(list)
         self.calls = Counter()
+        self.counters = Counters()
+        self.all_local = False
         self._next_id = 0
         self._schema = Schema()
         self._statistics = Statistics()
@@ -136,6 +139,23 @@ class MemoryGraph:
     def degrees(self, vertices, hop):
         self.calls["degrees"] += 1
         return ids(len(list(self._steps(vertex, hop))) for vertex in vertices.tolist())
+
+    def is_all_local(self):
+        return self.all_local
+
+    def has_at_hand(self, vertices, ahead):
+        return True
+
+    def seek_few(self, label, key, values, ahead):
+        return [found.tolist() for found in self.seek(label, key, values, ahead)]
+
+    def records_few(self, vertices, ahead):
+        return self.records(ids(vertices), ahead)
+
+    def expand_few(self, vertices, hop, ahead, targets=None):
+        pairs = targets and Pairs(*map(ids, zip(*[(v, t) for v in targets for t in targets[v]], strict=True)))
+        edges = self.expand(ids(vertices), hop, ahead, pairs)
+        return [edges.neighbours[edges.origins == n].tolist() for n in range(len(vertices))]
 
     def _new_id(self):
         self._next_id += 1

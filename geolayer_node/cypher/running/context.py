@@ -13,6 +13,7 @@ import numpy as np
 from geolayer.cluster.items import Ids
 from geolayer.plumbing.budget import Budget
 from geolayer.values import Properties, Value
+from geolayer_node.cypher.facilities import NO_FACILITIES, Facilities
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.running.columns import Batch, Column, Same, merge_batches
 from geolayer_node.cypher.semantics.model import EdgeRef, weigh
@@ -22,11 +23,20 @@ _LARGE_BYTES: Final = 1 << 20
 
 
 class Run:
-    def __init__(self, graph: Graph, parameters: dict[str, Value], budget: Budget, *, writes: bool) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        parameters: dict[str, Value],
+        budget: Budget,
+        *,
+        writes: bool,
+        facilities: Facilities = NO_FACILITIES,
+    ) -> None:
         self.graph = graph
         self.parameters = parameters
         self.budget = budget
         self.writes = writes
+        self.facilities = facilities
         self.now = dt.datetime.now(dt.UTC)
         self.outer_row: dict[str, Column] = {}  # while a nested plan runs for a single row
         # The graph finds an edge only from a vertex, so rows that already hold one learn of changes here.

@@ -114,7 +114,9 @@ def add(value: Any, span: Duration) -> Value:
     """Months and days move the calendar; the rest is elapsed time."""
     elapsed = span.total_nanoseconds
     if type(value) is Duration:
-        return _carry_down(value.months + span.months, value.days + span.days, value.total_nanoseconds + elapsed)
+        return _carry_down(
+            value.months + span.months, value.days + span.days, value.total_nanoseconds + elapsed
+        )
     if type(value) in TIMES:
         moved = after(dt.datetime.combine(dt.date(2000, 1, 1), value), elapsed % DAY + nanosecond_of(value))
         return with_nanosecond(moved.timetz(), nanosecond_of(moved))
