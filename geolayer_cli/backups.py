@@ -5,18 +5,19 @@ from __future__ import annotations
 import datetime as dt
 import gzip
 import hashlib
+import json
 import os
 import shutil
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import msgspec
 import tomli_w
 
 from geolayer.cluster.control import Timestamp
-from geolayer.cluster.policy import Policy
+from geolayer.cluster.policy import Policy, load_policy
 from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import InvalidInput
 from geolayer.plumbing.packing import pack, unpack
@@ -28,9 +29,11 @@ from geolayer_node.storage.store import FORMAT_VERSION
 from geolayer_node.upkeep import backup
 from geolayer_node.upkeep.messages import BACKUP, MOMENT, BackupPart
 
-BACKUP_FORMAT: Final = 1
+BACKUP_FORMAT: Final = 2
 MANIFEST_FILE: Final = "manifest.json"
 POLICY_FILE: Final = "policy.toml"
+_CHECKSUM: Final = "checksum"
+_FORMAT_1_FIELDS: Final = {"format", "storage_format", "ts", "taken", "files", "topology_toml", "policy"}
 
 
 class DcFile(msgspec.Struct, frozen=True):
@@ -78,14 +81,44 @@ def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST_FILE
     if not path.is_file():
         raise InvalidInput(f"{folder} has no {MANIFEST_FILE}. Name a folder that `geolayer backup` wrote.")
-    text = read_text(path)
     try:
-        versions = msgspec.json.decode(text, type=_Versions)
+        fields = msgspec.json.decode(read_text(path), type=dict[str, Any])
+        _check_intact(fields)
+        versions = msgspec.convert(fields, _Versions)
         if versions.format > BACKUP_FORMAT or versions.storage_format > FORMAT_VERSION:
             raise InvalidInput(f"{folder} was written by a later release. Upgrade GeoLayer.")
-        return msgspec.json.decode(text, type=Manifest)
-    except msgspec.DecodeError as error:
-        raise InvalidInput(f"{path} is damaged: {error}. Use another backup.") from None
+        return msgspec.convert(fields, Manifest)
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise InvalidInput(f"{path} is damaged: {error}. Use another copy or backup.") from None
+
+
+def _check_intact(fields: dict[str, Any]) -> None:
+    """Format 1 has no checksum. To pass for it, a later one would need another number and a field less."""
+    if fields.get("format") == 1 and fields.keys() == _FORMAT_1_FIELDS:
+        return
+    if fields.get(_CHECKSUM) != _checksum(fields):
+        raise ValueError("it does not match its checksum")
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    """Of the content, so that a copy with other line ends or indentation is as good."""
+    content = {name: value for name, value in fields.items() if name != _CHECKSUM}
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    fields = msgspec.json.decode(msgspec.json.encode(manifest))
+    signed = msgspec.json.encode(fields | {_CHECKSUM: _checksum(fields)})
+    (folder / MANIFEST_FILE).write_bytes(msgspec.json.format(signed))
+
+
+def check_policy_file(folder: Path, manifest: Manifest) -> None:
+    """The file is what an operator will apply, and a rule that it had lost would let data go anywhere."""
+    if load_policy(path := folder / POLICY_FILE, manifest.topology) != manifest.policy:
+        raise InvalidInput(
+            f"{path} differs from the policy in {MANIFEST_FILE}. Use another copy or backup, and keep "
+            "a changed policy in a file of your own."
+        )
 
 
 def check_file(folder: Path, manifest: Manifest, dc: str) -> None:
@@ -126,7 +159,7 @@ def _write_all(target: Target, folder: Path) -> Manifest:
         moment.policy,
     )
     (folder / POLICY_FILE).write_text(tomli_w.dumps(msgspec.to_builtins(moment.policy)), "utf-8")
-    (folder / MANIFEST_FILE).write_bytes(msgspec.json.format(msgspec.json.encode(manifest)))
+    write_manifest(folder, manifest)
     for path in folder.iterdir():
         _sync(path)
     return manifest

@@ -9,7 +9,15 @@ import click
 
 from geolayer.cluster.policy import Policy
 from geolayer.errors import InvalidInput
-from geolayer_cli.backups import POLICY_FILE, Manifest, check_file, read_manifest, restore_dc, take_backup
+from geolayer_cli.backups import (
+    POLICY_FILE,
+    Manifest,
+    check_file,
+    check_policy_file,
+    read_manifest,
+    restore_dc,
+    take_backup,
+)
 from geolayer_cli.local_cluster import LocalCluster
 from geolayer_cli.output import json_option, messages, print_json
 from geolayer_cli.steering import configure
@@ -60,6 +68,8 @@ def restore(
     elif dc and data and not folder:
         manifest.topology.index(dc)
         check_file(source, manifest, dc)
+        if manifest.policy != Policy():
+            check_policy_file(source, manifest)
         with messages.status("Restoring"):
             restore_dc(source, manifest, dc, data)
         if manifest.policy != Policy():
