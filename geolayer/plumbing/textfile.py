@@ -117,11 +117,11 @@ def _first_byte_outside_utf8(raw: io.BufferedIOBase) -> tuple[int, int] | None:
 
 
 @contextmanager
-def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
-    """Open for reading with line ends as "\\n". Faults met while reading become `InvalidInput`."""
+def open_text(path: Path, encoding: str | None = None, *, verbatim: bool = False) -> Iterator[TextIO]:
+    """Line ends are read as "\\n" unless `verbatim`. Faults met while reading become `InvalidInput`."""
     chosen = find_encoding(path, encoding)
     with reading(path), open_bytes(path) as raw:
-        yield io.TextIOWrapper(raw, chosen)  # type: ignore[type-var]
+        yield io.TextIOWrapper(raw, chosen, newline="" if verbatim else None)  # type: ignore[type-var]
 
 
 def read_text(path: Path) -> str:

@@ -32,10 +32,18 @@ def _character(_: click.Context, __: click.Parameter, text: str | None) -> str |
     return text
 
 
+def _names(_: click.Context, __: click.Parameter, text: str | None) -> tuple[str, ...]:
+    names = () if text is None else tuple(map(str.strip, text.split(",")))
+    if not all(names):
+        raise click.BadParameter("name each column, as in id,name,:IGNORE.")
+    return names
+
+
 @click.command()
 @click.argument("paths", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option("--format", "format_name", type=click.Choice(FORMATS), help="[default: found from the files]")
 @click.option("--undirected", is_flag=True, help="Store each edge in both directions.")
+@click.option("--bipartite", is_flag=True, help="With only edges: sources and targets have separate ids.")
 @click.option(
     "--homes",
     type=click.Choice(["auto", "partition", "hash"]),
@@ -51,13 +59,15 @@ def _character(_: click.Context, __: click.Parameter, text: str | None) -> str |
     "--type", "types", metavar="COLUMN=TYPE", multiple=True, callback=_pairs, help="Such as zip=string."
 )
 @click.option("--null", "nulls", metavar="TEXT", multiple=True, help="A spelling of 'no value', such as n/a.")
+@click.option("--columns", metavar="NAME,...", callback=_names, help="The header, for files that have none.")
+@click.option("--quotes/--no-quotes", default=None, help="Whether quotes enclose cells, or are plain text.")
 @click.option("--encoding", metavar="NAME", help="Of files that have no byte-order mark.")
 @click.option("--delimiter", metavar="CHARACTER", callback=_character, help="Between cells.")
 @click.option("--list-delimiter", metavar="CHARACTER", default=";", callback=_character, help="Inside lists.")
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024.")
 @click.option(
-    "--verbatim", is_flag=True, help="Keep spaces around cells, separate accents and a header's capitals."
+    "--verbatim", is_flag=True, help="Keep spaces, line ends, separate accents and a header's capitals."
 )
 @json_option
 @with_target
@@ -106,15 +116,18 @@ def _read_options(
     decimal: str | None,
     date_order: str | None,
     verbatim: bool,
+    columns: tuple[str, ...],
+    quotes: bool | None,
+    bipartite: bool,
 ) -> ReadOptions:
     from geolayer_cli.importing.options import ReadOptions
     from geolayer_cli.importing.survey import Locale
     from geolayer_cli.importing.tables import TextOptions
 
-    text = TextOptions(encoding, delimiter, nulls, verbatim, encoding_option="--encoding")
+    text = TextOptions(encoding, delimiter, nulls, verbatim, quotes, columns, encoding_option="--encoding")
     mark = decimal and {"point": ".", "comma": ","}[decimal]
     day_first = None if date_order is None else date_order == "dmy"
-    return ReadOptions(format_name, text, Locale(mark, day_first, list_delimiter), types)
+    return ReadOptions(format_name, text, Locale(mark, day_first, list_delimiter), types, bipartite)
 
 
 def _print_report(report: LoadReport) -> None:

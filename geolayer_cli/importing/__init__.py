@@ -2,4 +2,4 @@
 
 from typing import Final
 
-FORMATS: Final = ("snb", "snap", "graphalytics", "adjacency", "csv", "parquet", "graphml")
+FORMATS: Final = ("snb", "snap", "graphalytics", "adjacency", "csv", "parquet", "graphml", "mtx")

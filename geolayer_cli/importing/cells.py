@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -58,6 +59,7 @@ class CellType:
     decimal: str = "."
     day_first: bool = True
     list_delimiter: str = ";"
+    has_escapes: bool = False  # as in Neptune's lists, a delimiter after a backslash is text
 
     def __str__(self) -> str:
         return self.kind + "[]" * self.is_list
@@ -86,9 +88,15 @@ def matches(column: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(column, f"^(?:{pattern})$", ignore_case=True)
 
 
-def list_elements(column: pa.Array, delimiter: str) -> tuple[pa.Array, NDArray[np.int64]]:
+def list_elements(
+    column: pa.Array, delimiter: str, has_escapes: bool = False
+) -> tuple[pa.Array, NDArray[np.int64]]:
     """All the elements of a column of lists, and the row of each."""
-    lists = pc.split_pattern(column, delimiter)
+    lists, escaped = pc.split_pattern(column, delimiter), "\\" + delimiter
+    if has_escapes and pc.match_substring(column, escaped).true_count:
+        between = re.compile(rf"(?<!\\){re.escape(delimiter)}")
+        split = (between.split(text or "") for text in column.to_pylist())
+        lists = pa.array([[each.replace(escaped, delimiter) for each in parts] for parts in split])
     elements = pc.utf8_trim_whitespace(lists.flatten())
     filled = pc.greater(pc.binary_length(elements), 0)
     return elements.filter(filled), pc.list_parent_indices(lists).filter(filled).to_numpy()
@@ -141,7 +149,7 @@ def _convert_typed(column: pa.Array) -> tuple[list[Value], NDArray[np.bool_]]:
 
 
 def _convert_lists(column: pa.Array, cell_type: CellType) -> tuple[list[Value], NDArray[np.bool_]]:
-    elements, rows = list_elements(column, cell_type.list_delimiter)
+    elements, rows = list_elements(column, cell_type.list_delimiter, cell_type.has_escapes)
     values, unread = convert(elements, replace(cell_type, is_list=False))
     lists: list[Value] = [[] if filled else None for filled in mask_of(column.is_valid()).tolist()]
     for row, value in zip(rows.tolist(), values, strict=True):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geolayer.cluster.bulk.findings import Findings, place
 from geolayer.cluster.bulk.source import (
@@ -24,10 +25,15 @@ from geolayer.cluster.items import Ids
 from geolayer.errors import InvalidInput
 from geolayer.plumbing.textfile import open_text, read_text
 from geolayer_cli.importing.number_lines import NumberLines, number_lines
+from geolayer_cli.importing.survey import integer_mask
 from geolayer_cli.importing.tables import TextOptions, encoding_of
 
 WEIGHT_KEY: Final = "weight"
-_SPACES: Final = ("", "")
+ONE_SPACE: Final = ("", "")
+SIDES: Final = ("Source", "Target")
+KONECT_TITLE: Final = re.compile(r"\s*%\s*(sym|asym|bip)\b", re.IGNORECASE)
+_BIPARTITE_TITLE: Final = re.compile(r"\s*%\s*bip\b", re.IGNORECASE)
+_UNDIRECTED_TITLE: Final = re.compile(r"\s*(%\s*sym|#\s*undirected)\b", re.IGNORECASE)  # KONECT's, SNAP's
 _UNDIRECTED: Final = re.compile(r"^\s*graph\..*\.directed\s*=\s*false\s*$", re.MULTILINE | re.IGNORECASE)
 
 
@@ -36,35 +42,70 @@ def bare_name(path: Path) -> str:
     return path.name.lower().removesuffix(".gz")
 
 
-def read_snap(paths: Sequence[Path], options: TextOptions) -> GraphSource:
+def undirected_note(path: Path) -> str:
+    return f"{path} is undirected. Each edge is stored once, or with --undirected once each way."
+
+
+def read_snap(paths: Sequence[Path], options: TextOptions, bipartite: bool = False) -> GraphSource:
+    titles = {path: _title(path, options) for path in paths}
+    two_sided = [path for path, title in titles.items() if _BIPARTITE_TITLE.match(title)]
+    spaces = SIDES if bipartite or two_sided else ONE_SPACE
+    notes = [undirected_note(path) for path, title in titles.items() if _UNDIRECTED_TITLE.match(title)]
+    notes += [f"{path} is bipartite: its sides are labelled {' and '.join(SIDES)}." for path in two_sided]
+
     def edges(findings: Findings) -> Iterator[EdgeBatch]:
         for path in paths:
-            yield from _edge_batches(path, options, findings)
+            batches = edge_batches(number_lines(path, options, findings), spaces, findings)
+            yield from _watching_for_counts(batches, findings)
 
-    def names(findings: Findings) -> Iterator[Names]:
+    def names(space: str, findings: Findings) -> Iterator[Names]:
         for path in paths:
-            for batch in _edge_batches(path, options, findings, with_weights=False):
-                yield np.concatenate([batch.sources, batch.targets])
+            blocks = number_lines(path, options, findings)
+            for batch in edge_batches(blocks, spaces, findings, with_weights=False):
+                yield from batch.names_in(space)
 
-    return GraphSource("snap", _implied_vertices(paths, names), edges)
+    def vertices(findings: Findings) -> Iterator[VertexBatch]:
+        for space in dict.fromkeys(spaces):  # the pass over the edges counts the bad rows
+            yield from vertices_named_by(str(paths[0]), space, names(space, findings.uncounted()))
 
-
-def _implied_vertices(
-    paths: Sequence[Path], names: Callable[[Findings], Iterator[Names]]
-) -> Callable[[Findings], Iterator[VertexBatch]]:
-    """The pass over the edges counts the bad rows, so this one only stops at them."""
-    return lambda findings: vertices_named_by(str(paths[0]), "", names(findings.uncounted()))
+    return GraphSource("snap", vertices, edges, notes=tuple(notes))
 
 
-def _edge_batches(
-    path: Path, options: TextOptions, findings: Findings, with_weights: bool = True
+def _title(path: Path, options: TextOptions) -> str:
+    with open_text(path, encoding_of(path, options, Findings())) as file:
+        return file.read(200)
+
+
+def _watching_for_counts(batches: Iterable[EdgeBatch], findings: Findings) -> Iterator[EdgeBatch]:
+    """Some lists start with their numbers of vertices and edges, which look like an edge."""
+    first, count, highest = None, 0, 0
+    for batch in batches:
+        if len(batch.sources):
+            start = 0 if first else 1
+            first, count = first or batch, count + len(batch.sources) - start
+            highest = max(batch.sources.max(initial=highest), batch.targets[start:].max(initial=highest))
+        yield batch
+    if first and (first.sources[0], first.targets[0]) == (highest, count):
+        findings.note(
+            f"{first.origin.row_place(0)} was read as an edge. If it counts vertices and edges, "
+            "put # before it."
+        )
+
+
+def edge_batches(
+    blocks: Iterable[NumberLines],
+    spaces: tuple[str, str],
+    findings: Findings,
+    width: int = 0,
+    with_weights: bool = True,
 ) -> Iterator[EdgeBatch]:
-    width = 0
-    for block in number_lines(path, options, findings):
+    """With no `width`, the first lines decide whether there are weights."""
+    hint = " Name further columns with --columns, or pass --format adjacency for lists of neighbours."
+    hint = "" if width else hint
+    for block in blocks:
         if not width and len(block.counts):
             width = 3 if (block.counts == 3).sum() > (block.counts == 2).sum() else 2
         expected = "3 values (two ids and a weight)" if width == 3 else "2 values (two ids)"
-        hint = " For more columns give the file a header; for lists of neighbours pass --format adjacency."
         block.reject_lengths(block.counts != width, expected, findings, hint)
         rows = np.flatnonzero(block.kept)
         columns = [
@@ -74,9 +115,22 @@ def _edge_batches(
         sources, targets, *weights = (column[block.kept[rows]] for column in columns)
         properties = None
         if weights and with_weights:
-            properties = [{WEIGHT_KEY: weight} for weight in weights[0].tolist()]
-        origin = Origin(str(path), block.lines[block.kept], ("column 1", "column 2"))
-        yield EdgeBatch(origin, _SPACES, sources, targets, properties)
+            properties = [{WEIGHT_KEY: weight} for weight in _exact_weights(block, weights[0], findings)]
+        origin = Origin(str(block.path), block.lines[block.kept], ("column 1", "column 2"))
+        yield EdgeBatch(origin, spaces, sources, targets, properties)
+
+
+def _exact_weights(block: NumberLines, weights: NDArray[np.float64], findings: Findings) -> list[float]:
+    """A whole number that a float would round, such as a time in nanoseconds, stays an integer."""
+    exact: list[float] = weights.tolist()
+    large = np.flatnonzero(np.abs(weights) >= 1 << 53)
+    words = block.words.take(block.starts[block.kept][large] + 2)
+    whole = integer_mask(words)
+    for row, word in zip(large[whole].tolist(), words.filter(whole).to_pylist(), strict=True):
+        exact[row] = int(word)
+    if whole.any():
+        findings.note(f"{block.path}: weights that are too long for a float were kept as integers.")
+    return exact
 
 
 def graphalytics_files(paths: Sequence[Path]) -> list[Path]:
@@ -113,8 +167,8 @@ def read_graphalytics(paths: Sequence[Path], options: TextOptions) -> GraphSourc
     )
 
 
-def read_adjacency(paths: Sequence[Path], options: TextOptions) -> GraphSource:
-    counts = {path: _stated_count(path, options) for path in paths}
+def read_adjacency(paths: Sequence[Path], options: TextOptions, guess_note: str | None = None) -> GraphSource:
+    counts = {path: stated_count(path, options) for path in paths}
 
     def lists(findings: Findings) -> Iterator[tuple[Ids, EdgeBatch]]:
         for path, count in counts.items():
@@ -132,7 +186,11 @@ def read_adjacency(paths: Sequence[Path], options: TextOptions) -> GraphSource:
     def edges(findings: Findings) -> Iterator[EdgeBatch]:
         return (batch for _, batch in lists(findings))
 
-    return GraphSource("adjacency", _implied_vertices(paths, names), edges)
+    def vertices(findings: Findings) -> Iterator[VertexBatch]:
+        return vertices_named_by(str(paths[0]), "", names(findings.uncounted()))
+
+    notes = (guess_note,) if guess_note and None in counts.values() else ()
+    return GraphSource("adjacency", vertices, edges, notes=notes)
 
 
 def _lists(block: NumberLines, count: int | None, findings: Findings) -> tuple[Ids, EdgeBatch]:
@@ -146,10 +204,10 @@ def _lists(block: NumberLines, count: int | None, findings: Findings) -> tuple[I
         heads, wanted = block.lines - 2, np.repeat(block.kept, block.counts)
     origin = Origin(str(block.path), np.repeat(block.lines, block.counts)[wanted])
     sources = np.repeat(heads, block.counts)[wanted]
-    return heads[block.kept], EdgeBatch(origin, _SPACES, sources, numbers[wanted])
+    return heads[block.kept], EdgeBatch(origin, ONE_SPACE, sources, numbers[wanted])
 
 
-def _stated_count(path: Path, options: TextOptions) -> int | None:
+def stated_count(path: Path, options: TextOptions) -> int | None:
     """In WebGraph's layout, line 1 is the number of vertices, and line i + 2 has the successors of i."""
     named = bare_name(path).endswith(".graph-txt")
     with open_text(path, encoding_of(path, options, Findings())) as file:

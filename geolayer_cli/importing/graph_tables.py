@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from geolayer.cluster.bulk.findings import Findings, place, shown
 from geolayer.cluster.bulk.source import ID_KEY, EdgeBatch, Names, Origin, VertexBatch
 from geolayer.values import Properties, Value
-from geolayer_cli.importing.cells import CellType, convert, plain_numbers
+from geolayer_cli.importing.apoc import ApocHalf
+from geolayer_cli.importing.cells import CellType, convert, matches, plain_numbers
+from geolayer_cli.importing.edge_lists import undirected_note
 from geolayer_cli.importing.parquet import ParquetTable
 from geolayer_cli.importing.tables import Rows, TextTable, mask_of
 
-Table: TypeAlias = TextTable | ParquetTable
+Table: TypeAlias = TextTable | ParquetTable | ApocHalf
 
 
 def column_place(table: Table, column: int) -> str:
@@ -173,6 +175,7 @@ class EdgeTable:
             values = sieve.values(self.properties)
             sieve.require_empty(self.unnamed)
             types, type_codes = self._types(sieve, rows)
+            self._note_direction(rows, findings)
             yield EdgeBatch(
                 sieve.origin(source.column, target.column),
                 (source.space, target.space),
@@ -183,6 +186,14 @@ class EdgeTable:
                 type_codes,
                 self.source_follows_target,
             )
+
+    def _note_direction(self, rows: Rows, findings: Findings) -> None:
+        """Gephi has a column Type, with Directed or Undirected."""
+        for column, wanted in self.properties.items():
+            cells = rows.columns[column]
+            is_direction = wanted.name.lower() == "type" and cells.type == pa.string()
+            if is_direction and matches(cells, "undirected").true_count:
+                findings.note(undirected_note(self.table.path))
 
     def _types(self, sieve: _Sieve, rows: Rows) -> tuple[list[str], NDArray[Any] | None]:
         if self.type_column is None:

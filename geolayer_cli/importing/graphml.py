@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Final, NoReturn
@@ -28,6 +29,7 @@ from geolayer.errors import InvalidInput
 from geolayer.plumbing.textfile import open_bytes, open_text, reading
 from geolayer.values import Properties
 from geolayer_cli.importing.cells import CellType, cell_type_named, value_reader
+from geolayer_cli.importing.edge_lists import undirected_note
 from geolayer_cli.importing.tables import BLOCK_CHARACTERS, LINE_CHARACTERS_MAX, TextOptions, encoding_of
 
 _DEPTH_MAX: Final = 100
@@ -44,6 +46,10 @@ class _Key:
     default: str | None = None
 
 
+_CAPTION: Final = _Key("label", CellType("string"), "all")
+_CAPTION_TAGS: Final = ("NodeLabel", "EdgeLabel")  # yEd's
+
+
 @dataclass
 class _Element:
     tag: str  # "node" or "edge"
@@ -55,11 +61,13 @@ class _Element:
 class _Parser:
     """Collects finished nodes and edges. Entities are refused, as they can be made to explode."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, verbatim: bool) -> None:
+        self.path, self._verbatim = path, verbatim
         self.keys: dict[str, _Key] = {}
         self.finished: list[_Element] = []
-        self.has_undirected_edges = False
+        self.has_undirected_edges = self.has_drawings = False
+        self._captions: list[str] = []  # in the drawing that is open
+        self._caption_start = 0  # in `_text`
         self._open: list[Any] = []  # for each open tag: its element or key, the place of its data, or None
         self._text: list[str] = []
         self._in_data = False  # then the text inside nested tags belongs to the value
@@ -90,6 +98,7 @@ class _Parser:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag, line = name.rpartition(" ")[2], self._expat.CurrentLineNumber
         opened: Any = None
+        attributes = {key: self._composed(value) for key, value in attributes.items()}
         if not self._open and tag != "graphml":
             self._fail(f"the document is a <{tag}>, not a <graphml>")
         elif len(self._open) == _DEPTH_MAX or tag == "hyperedge":
@@ -102,7 +111,10 @@ class _Parser:
             key = attributes.get("key", "")
             declared = self.keys.get(key) or _Key(key, CellType("string"), "all")
             opened = declared, line, self._expat.CurrentColumnNumber + 1
+        elif tag in _CAPTION_TAGS:
+            self._caption_start = len(self._text)
         self.has_undirected_edges |= attributes.get("edgedefault") == "undirected"
+        self.has_undirected_edges |= tag == "edge" and attributes.get("directed") == "false"
         self._open.append(opened)
         if not self._in_data:
             self._text.clear()
@@ -119,16 +131,33 @@ class _Parser:
         return _Key(name.strip(), cell_type, attributes.get("for", "all"))
 
     def _end(self, name: str) -> None:
-        closed = self._open.pop()
+        tag, closed = name.rpartition(" ")[2], self._open.pop()
         if isinstance(closed, _Element):
             self.finished.append(closed)
         elif isinstance(closed, tuple):
-            self._open[-1].data.append((closed[0], "".join(self._text), *closed[1:]))
-            self._in_data = False
-        elif name.rpartition(" ")[2] == "default" and isinstance(self._open[-1], _Key):
-            self._open[-1].default = "".join(self._text)
+            self._end_data(self._open[-1], *closed)
+        elif tag in _CAPTION_TAGS and self._in_data:
+            self._captions.append(self._text_from(self._caption_start).strip())
+        elif tag == "default" and isinstance(self._open[-1], _Key):
+            self._open[-1].default = self._text_from(0)
         if not self._in_data:
             self._text.clear()
+
+    def _end_data(self, element: _Element, key: _Key, line: int, column: int) -> None:
+        element.data.append((key, self._text_from(0), line, column))
+        self.has_drawings |= not key.name
+        if not key.name and (caption := next(filter(None, self._captions), None)):
+            element.data.insert(
+                0, (_CAPTION, caption, line, column)
+            )  # first, so that a real key overrides it
+        self._captions.clear()
+        self._in_data = False
+
+    def _text_from(self, start: int) -> str:
+        return self._composed("".join(self._text[start:]))
+
+    def _composed(self, text: str) -> str:
+        return text if self._verbatim else unicodedata.normalize("NFC", text)
 
 
 def _elements(path: Path, tag: str, options: TextOptions, findings: Findings) -> Iterator[_Element]:
@@ -136,8 +165,8 @@ def _elements(path: Path, tag: str, options: TextOptions, findings: Findings) ->
     with reading(path), open_bytes(path) as raw:
         declared = _DECLARED_ENCODING.match(raw.read(200))
     if declared and not options.encoding and not declared[1].lower().startswith(b"utf"):
-        options = TextOptions(declared[1].decode())
-    parser = _Parser(path)
+        options = replace(options, encoding=declared[1].decode())
+    parser = _Parser(path, options.verbatim)
     with open_text(path, encoding_of(path, options, findings)) as file:
         text = file.read(BLOCK_CHARACTERS).lstrip()
         while True:
@@ -151,7 +180,9 @@ def _elements(path: Path, tag: str, options: TextOptions, findings: Findings) ->
                 break
             text = file.read(BLOCK_CHARACTERS)
     if parser.has_undirected_edges:
-        findings.note(f"{path} is undirected. Each edge is stored once, or with --undirected once each way.")
+        findings.note(undirected_note(path))
+    if parser.has_drawings:
+        findings.note(f"{path}: of yEd's drawings, only each first caption was kept, as the property label.")
 
 
 def _properties(path: Path, element: _Element, findings: Findings) -> Properties | None:
@@ -190,8 +221,8 @@ def _labels(attributes: dict[str, str], properties: Properties) -> tuple[str, ..
     """TinkerPop writes labelV, and Neo4j an attribute like ":Person:Admin". Gephi's label is a caption."""
     if "labels" in attributes:
         properties.pop("labels", None)
-        return tuple(dict.fromkeys(filter(None, attributes["labels"].split(":"))))
-    return (str(properties.pop("labelV", DEFAULT_LABEL)).strip(),)
+    listed = attributes["labels"] if "labels" in attributes else str(properties.pop("labelV", DEFAULT_LABEL))
+    return tuple(dict.fromkeys(filter(None, map(str.strip, listed.split(":")))))
 
 
 def _edge_type(attributes: dict[str, str], properties: Properties) -> str:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Final, Literal
 
 from geolayer_cli.importing.cells import CellType, cell_type_named
@@ -37,6 +38,22 @@ _END_NAMES: Final = (
     ("src", "dst"),
     ("start", "end"),
     ("source", "destination"),
+    ("node1", "node2"),
+)
+_END_WORDS: Final = frozenset(("id", "a", "b", *(word for pair in _END_NAMES for word in pair)))
+_PLURAL_ENDINGS: Final = (
+    *(
+        ("", ""),
+        ("", "s"),
+        ("", "es"),
+        ("y", "ies"),
+        ("f", "ves"),
+        ("fe", "ves"),
+        ("is", "es"),
+        ("z", "zzes"),
+    ),
+    *(("um", "a"), ("on", "a"), ("us", "i"), ("ex", "ices"), ("ix", "ices"), ("man", "men")),
+    *(("person", "people"), ("child", "children")),
 )
 _END_SUFFIXES: Final = ("", "id", "nodeid", "node", "vertex")
 
@@ -62,6 +79,8 @@ def parse_heading(text: str, neptune: bool = False) -> Heading:
     if neptune and word == "date":  # Neptune's dates have a time of day
         word = "datetime"
     cell_type = cell_type_named(word + (match["list"] or ""))
+    if cell_type and cell_type.is_list and neptune:
+        cell_type = replace(cell_type, has_escapes=True)
     return Heading(name, cell_type=cell_type) if cell_type else Heading(text, unknown_type=word)
 
 
@@ -87,8 +106,32 @@ def is_graph_header(names: list[str], label: str = "") -> bool:
     names = [heading.name for heading in headings]
     if len(names) == 1 and len(names[0].split()) > 2:  # a title, such as "Accounts by id"
         return False
-    own_id = plain_name(label) + "id"
-    return named_ends(names) is not None or any(names_an_id(n) or plain_name(n) == own_id for n in names)
+    return named_ends(names) is not None or any(names_an_id(n) or is_id_of(n, label) for n in names)
+
+
+def is_id_of(column: str, things: str) -> bool:
+    """cityId is the id of City and of cities."""
+    return plain_name(column).endswith("id") and is_called(things, plain_name(column).removesuffix("id"))
+
+
+def is_called(things: str, noun: str) -> bool:
+    """Whether `things` is the plain name `noun`, or its English plural."""
+    endings = _PLURAL_ENDINGS if noun else ()
+    return any(
+        noun.endswith(one) and plain_name(things) == noun.removesuffix(one) + many for one, many in endings
+    )
+
+
+def thing_named_by(column: str) -> str:
+    """User for userId, from_user_id and user2Id; "" for source."""
+    words = (word.rstrip("0123456789") for word in upper_snake(column).lower().split("_"))
+    return "".join(word.title() for word in words if word not in _END_WORDS)
+
+
+def stem_of(path: Path) -> str:
+    """The name without its extensions, and without the number of a part or a copy."""
+    stem = re.sub(r"(\.(csv|tsv|txt|parquet|gz))+$", "", path.name, flags=re.IGNORECASE)
+    return re.sub(r"([-_.](part[-_]?)?\d+| \(\d+\))+$", "", stem) or stem
 
 
 def upper_snake(name: str) -> str:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Final
 
 from geolayer.cluster.bulk.findings import Findings
 from geolayer.cluster.bulk.source import DEFAULT_EDGE_TYPE, DEFAULT_LABEL, ID_KEY
 from geolayer.errors import InvalidInput
+from geolayer_cli.importing.apoc import LABEL_DELIMITER, ApocHalf
 from geolayer_cli.importing.cells import required_cell_type
+from geolayer_cli.importing.edge_lists import SIDES
 from geolayer_cli.importing.graph_tables import (
     EdgeTable,
     IdColumn,
@@ -22,27 +23,22 @@ from geolayer_cli.importing.graph_tables import (
 )
 from geolayer_cli.importing.headers import (
     Role,
-    is_graph_header,
+    is_called,
+    is_id_of,
     named_ends,
     names_an_id,
     parse_heading,
+    stem_of,
+    thing_named_by,
     upper_snake,
 )
 from geolayer_cli.importing.mapping import EdgeFile, VertexFile
 from geolayer_cli.importing.options import ReadOptions
-from geolayer_cli.importing.parquet import ParquetTable, is_parquet
-from geolayer_cli.importing.tables import TextTable, plain_name
+from geolayer_cli.importing.tables import plain_name
 
 USE_A_MAPPING: Final = "Say so in a mapping file, as docs/import.md shows."
 _VERTEX_WORDS: Final = ("nodes", "node", "vertices", "vertex")
 _EDGE_WORDS: Final = ("edges", "edge", "relationships", "rels", "links")
-_WANTED: Final = "a column of ids (id, :ID or ~id) or of edges' ends (from and to, :START_ID or ~from)"
-
-
-def stem_of(path: Path) -> str:
-    """The name without its extensions, and without the number of a part or a copy."""
-    stem = re.sub(r"(\.(csv|tsv|txt|parquet|gz))+$", "", path.name, flags=re.IGNORECASE)
-    return re.sub(r"([-_.](part[-_]?)?\d+| \(\d+\))+$", "", stem) or stem
 
 
 def _is_generic(stem: str, words: Collection[str]) -> bool:
@@ -53,13 +49,13 @@ class Layout:
     """A table, with a role for each column."""
 
     def __init__(
-        self, path: Path, entry: VertexFile | EdgeFile | None, options: ReadOptions, findings: Findings
+        self, table: Table, entry: VertexFile | EdgeFile | None, options: ReadOptions, findings: Findings
     ) -> None:
-        self._entry, self._options, self._findings, self.stem = entry, options, findings, stem_of(path)
-        self.table = self._open(path)
+        self._entry, self._options, self._findings = entry, options, findings
+        self.table, self.stem = table, stem_of(table.path)
         neptune = any(name.startswith("~") for name in self.table.header)
         self.headings = [parse_heading(name, neptune) for name in self.table.header]
-        if "".join(self._names()).isupper() and not (entry or options.text.verbatim):
+        if "".join(self._names()).isupper() and not (entry or options.text.verbatim or options.text.columns):
             self._lower_names()
         self._apply_entry()
         renames = entry.rename if entry else {}
@@ -96,7 +92,7 @@ class Layout:
             properties,
             id_properties if entry.keep_id else (),
             label_column,
-            self._options.locale.list_delimiter,
+            LABEL_DELIMITER if isinstance(self.table, ApocHalf) else self._options.locale.list_delimiter,
             self._column("home"),
             self._unnamed(),
         )
@@ -106,12 +102,20 @@ class Layout:
         entry = self._entry if isinstance(self._entry, EdgeFile) else EdgeFile("")
         *named_labels, verb = _split_stem(self.stem, space_by_label)
         columns = self._end_columns()
+        stated_labels = entry.source_label, entry.target_label
+        things = [thing_named_by(self.headings[column].name) for column in columns]
+        if self._options.bipartite and not any(stated_labels):
+            stated_labels = (things[0], things[1]) if all(things) and things[0] != things[1] else SIDES
         ends = []
-        for column, stated, named in zip(
-            columns, (entry.source_label, entry.target_label), named_labels, strict=True
-        ):
+        for column, stated, named in zip(columns, stated_labels, named_labels, strict=True):
             self.headings[column] = replace(self.headings[column], role="from")
             ends.append(self._id_column(column, self._end_space(column, stated, named, space_by_label)))
+        if (
+            ends[0].space == ends[1].space
+            and things[0] != things[1]
+            and not any((*stated_labels, *named_labels))
+        ):
+            self._note_shared_ids(columns, bool(space_by_label))
         for column in self._columns("id"):  # an edge's own id is kept only if the header names it
             heading = self.headings[column]
             self.headings[column] = replace(heading, role="property" if heading.name else "ignored")
@@ -125,23 +129,15 @@ class Layout:
             self.table, (ends[0], ends[1]), edge_type, self._properties(), type_column, self._unnamed()
         )
 
-    def _open(self, path: Path) -> Table:
-        if is_parquet(path):
-            return ParquetTable(path)
-        entry, named = self._entry, []
-        if entry:
-            named = list(
-                filter(None, [entry.id] if isinstance(entry, VertexFile) else [entry.source, entry.target])
-            )
-
-        def is_header(names: list[str]) -> bool:
-            if not named:
-                return is_graph_header(names, self.stem)
-            found = {plain_name(each) for name in names for each in (name, parse_heading(name).name)}
-            return found.issuperset(map(plain_name, named))
-
-        wanted = f"the columns {', '.join(named)}" if named else f"{_WANTED}; a mapping file can name others"
-        return TextTable(path, is_header, wanted, self._options.text, self._findings)
+    def _note_shared_ids(self, columns: tuple[int, int], has_vertex_tables: bool) -> None:
+        """Names cannot tell userId and movieId from followerId and followeeId."""
+        source, target = (self.table.header[column] for column in columns)
+        remedy = "load a table of each" if has_vertex_tables else "pass --bipartite"
+        self._findings.note(
+            f"{self.table.path.name}: each row was read as an edge from {source} to {target}, which share "
+            f"one id space: equal ids are one vertex. If they are different things, {remedy}. "
+            "If the rows are vertices, name their id column in a mapping file."
+        )
 
     def _lower_names(self) -> None:
         """SQL tools shout their headers, and queries would have to as well."""
@@ -213,7 +209,7 @@ class Layout:
     def _own_id_column(self) -> int | None:
         """It is called id, or after the file, or it leads the table as its only id."""
         plain, stem = list(map(plain_name, self._names())), plain_name(self.stem)
-        for name in (ID_KEY, stem + ID_KEY, stem.removesuffix("s") + ID_KEY):
+        for name in (ID_KEY, stem + ID_KEY, *(name for name in plain if is_id_of(name, stem))):
             if name in plain:
                 return plain.index(name)
         ids = [column for column, name in enumerate(self._names()) if names_an_id(name)]
@@ -233,6 +229,8 @@ class Layout:
 
     def _end_space(self, column: int, stated: str, named: str, space_by_label: Mapping[str, str]) -> str:
         heading = self.headings[column]
+        if stated and not space_by_label:
+            return heading.space or stated
         if stated and stated not in space_by_label:
             raise InvalidInput(
                 f"{self.table.path}: no file of vertices in this load has the label {stated!r}."
@@ -272,7 +270,7 @@ class Layout:
 
 
 def _label_called(name: str, labels: Collection[str]) -> str:
-    return next((label for label in labels if name and plain_name(label) in (name, name + "s")), "")
+    return next((label for label in labels if is_called(label, name)), "")
 
 
 def _split_stem(stem: str, labels: Collection[str]) -> tuple[str, str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Final
 
@@ -32,6 +33,7 @@ class VertexFile(_Section, frozen=True):
     types: dict[str, str] = {}
     rename: dict[str, str] = {}
     ignore: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()  # the header, for a file that has none
 
 
 class EdgeFile(_Section, frozen=True):
@@ -45,6 +47,7 @@ class EdgeFile(_Section, frozen=True):
     types: dict[str, str] = {}
     rename: dict[str, str] = {}
     ignore: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
 
 
 class Mapping(_Section, frozen=True):
@@ -54,6 +57,16 @@ class Mapping(_Section, frozen=True):
     names: SchemaNames = ()
     vertices: tuple[VertexFile, ...] = ()
     edges: tuple[EdgeFile, ...] = ()
+
+
+def is_mapping(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
+def mapped_files(paths: Sequence[Path]) -> list[Path]:
+    """Those that the mappings among `paths` list."""
+    mappings = map(load_mapping, filter(is_mapping, paths))
+    return [Path(entry.file) for mapping in mappings for entry in mapping.vertices + mapping.edges]
 
 
 def load_mapping(path: Path) -> Mapping:

@@ -15,3 +15,4 @@ class ReadOptions:
     text: TextOptions = field(default_factory=TextOptions)
     locale: Locale = field(default_factory=Locale)
     types: Mapping[str, str] = field(default_factory=dict)  # by column name
+    bipartite: bool = False  # in files with only edges, sources and targets are different vertices

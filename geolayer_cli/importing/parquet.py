@@ -13,7 +13,7 @@ from geolayer.cluster.bulk.findings import Findings
 from geolayer.cluster.bulk.source import BATCH_ROWS
 from geolayer.errors import InvalidInput
 from geolayer.plumbing.textfile import reading
-from geolayer_cli.importing.tables import Rows
+from geolayer_cli.importing.tables import Rows, composed
 
 
 def is_parquet(path: Path) -> bool:
@@ -26,8 +26,8 @@ class ParquetTable:
     header_line = 0
     delimiter = ""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, verbatim: bool = False) -> None:
+        self.path, self._verbatim = path, verbatim
         with self._open() as file:
             # pandas saves its row numbers as a column of this name, and in a CSV with no name.
             self._names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
@@ -40,6 +40,8 @@ class ParquetTable:
             for batch in file.iter_batches(BATCH_ROWS, columns=self._names, use_threads=False):
                 pairs = zip(batch.columns, self.types, strict=True)
                 columns = [column.cast(plain, safe=False) for column, plain in pairs]
+                if not self._verbatim:
+                    columns = [composed(each) if each.type == pa.string() else each for each in columns]
                 yield Rows(columns, rows_read + 1 + np.arange(len(batch)))
                 rows_read += len(batch)
 

@@ -22,9 +22,11 @@ from geolayer_cli.importing.tables import Rows, mask_of
 STRAY_SHARE_MAX: Final = 0.1
 _INTEGER: Final = "0|-?[1-9][0-9]{0,18}"
 _WITH_POINT: Final = r"(0|-?[1-9][0-9]{0,14})\.0"  # as pandas saves integers from a column with gaps
-# A float would lose a sign, a zero or a digit.
-_CODE: Final = "[+][0-9]+|-?0[0-9]+|-?[0-9]{16,}|-?[0-9]{1,3}([,.'\u00a0\u202f][0-9]{3}){5,}"
+# A float would lose a sign, a zero or a digit, or take a letter among digits for an exponent.
+_CODE: Final = "[+][0-9]+|-?0[0-9]+|-?[0-9]{16,}|-?[0-9]{1,3}([,.'\u00a0\u202f][0-9]{3}){5,}|[0-9]{3,}e[0-9]+"
+_VERSION: Final = r"[0-9]{1,4}\.[1-9]0?"
 _PLACEHOLDER: Final = r"n/?a|null|none|nil|\\n|-+|\?|#[a-z/0-9]+[!?]?"
+SQL_NULL: Final = "\\N"
 _SUM: Final = "(grand |sub)?totals?:?|sum:?"
 _SLASHED: Final = r"^(?P<first>[0-9]{1,2})[-/](?P<second>[0-9]{1,2})[-/][0-9]{4}"
 _MOMENTS: Final = ("date", "datetime", "localdatetime")
@@ -72,6 +74,7 @@ class ColumnSurvey:
     place_of: Callable[[int], str]  # from a line
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, tuple[int, str]] = field(default_factory=dict)  # the first line and cell of a sort
+    versions: set[str] = field(default_factory=set)  # the cells like 1.1 and 1.10
 
     def add(self, column: pa.Array, lines: NDArray[np.int64], list_delimiter: str) -> None:
         kind = self.declared.kind if self.declared else ""
@@ -95,6 +98,8 @@ class ColumnSurvey:
         if kind not in ("int", "float"):
             self._add_moments(column, lines)
         if not kind:
+            self.versions.update(column.filter(matches(column, _VERSION)).unique().to_pylist())
+            self.counts["sql null"] += pc.equal(column, SQL_NULL).true_count
             self.counts["boolean"] += matches(column, "true|false").true_count
             self.counts["placeholder"] += matches(column, _PLACEHOLDER).true_count
             self.counts["not finite"] += matches(column, spellings.NOT_FINITE).true_count
@@ -141,6 +146,20 @@ class ColumnSurvey:
     def cell_type(self) -> CellType:
         return self.declared or CellType(self._inferred_kind())
 
+    def advice(self, name: str) -> str | None:
+        """For a column that was kept as text, though the user may have meant otherwise."""
+        if self.declared or self._inferred_kind() != "string":
+            return None
+        if (short := self._merged_version()) and self.counts["number"] == self.counts["filled"]:
+            return f"{name} has both {short} and {short}0. If they are equal, pass --type {name}=float."
+        if self.counts["sql null"]:
+            return f"{name} has the text {SQL_NULL}. If that means no value, pass --null '{SQL_NULL}'."
+        return None
+
+    def _merged_version(self) -> str | None:
+        """Prices have 1.10 and measurements 1.1. A column with both may hold versions or sections."""
+        return min((short for short in self.versions if short + "0" in self.versions), default=None)
+
     def _inferred_kind(self) -> str:
         counts = self.counts
         cells = counts["filled"] - counts["placeholder"]
@@ -149,7 +168,8 @@ class ColumnSurvey:
             return "int"
         if counts["number"] > counts["integer"]:  # decimals are no codes, so even a short column is numeric
             enough = max(min(enough, cells - 1), min(cells, 2))
-        if counts["number"] and counts["number"] + counts["not finite"] >= enough and not counts["code"]:
+        has_codes = counts["code"] or self._merged_version()
+        if counts["number"] and counts["number"] + counts["not finite"] >= enough and not has_codes:
             return "int" if counts["integer"] == counts["number"] + counts["not finite"] else "float"
         if counts["boolean"] >= enough:
             return "boolean"

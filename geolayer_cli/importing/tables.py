@@ -9,7 +9,7 @@ import statistics
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Final, TextIO
 
@@ -28,7 +28,13 @@ HEAD_LINES_MAX: Final = 50  # the header must be among these
 LINE_CHARACTERS_MAX: Final = 16 << 20
 BLOCK_CHARACTERS: Final = 2 << 20
 
+_NO_ROW: Final = re.compile(r"\s*$|[#%](\s|%)|sep=.$")  # a blank line, a comment, or Excel's hint
+
 csv.field_size_limit(LINE_CHARACTERS_MAX)
+
+
+class NoHeader(InvalidInput):
+    """Callers that can name a file's columns say how."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,9 @@ class TextOptions:
     encoding: str | None = None
     delimiter: str | None = None
     nulls: tuple[str, ...] = ()  # spellings of "no value", besides an empty cell
-    verbatim: bool = False  # keep the spaces around cells, and accents as they are composed
-    quoting: bool = True
+    verbatim: bool = False  # keep the spaces around cells, line ends inside them, and separate accents
+    quoting: bool | None = None  # None: quotes enclose cells, but a file that suggests otherwise is refused
+    columns: tuple[str, ...] = ()  # the header, for a file that has none
     encoding_option: str = ""  # the flag that sets `encoding`, for messages
 
 
@@ -108,8 +115,14 @@ class TextTable:
         self.path, self._options = path, options or TextOptions()
         findings = findings or Findings()
         self._encoding = encoding_of(path, self._options, findings)
+        self._quoting = csv.QUOTE_NONE if self._options.quoting is False else csv.QUOTE_MINIMAL
         with open_text(path, self._encoding) as file:
             head = list(islice(self._lines(file), HEAD_LINES_MAX))
+        if self._options.columns:
+            self.header = list(self._options.columns)
+            self.header_line, self.delimiter = self._find_first_row(head, findings)
+            self.header_text = self.delimiter.join(self.header)
+            return
         self.header_line, self.delimiter, self.header = self._find_header(head, is_header, wanted)
         self.header_text = head[self.header_line - 1].removesuffix("\n")
         if any(line.strip() for line in head[: self.header_line - 1]):
@@ -123,7 +136,7 @@ class TextTable:
     def batches(self, findings: Findings | None = None) -> Iterator[Rows]:
         """The rows that are not blank. One with too many or too few cells is reported to `findings`."""
         findings = findings or Findings()
-        with open_text(self.path, self._encoding) as file:
+        with open_text(self.path, self._encoding, verbatim=self._options.verbatim) as file:
             lines_read = len(list(islice(self._lines(file), self.header_line)))
             while block := read_block(file, self.path):
                 rows = self._split_with_arrow(block, lines_read)
@@ -155,15 +168,34 @@ class TextTable:
         first = next((line.strip() for line in head if line.strip()), None)
         if first is None:
             raise InvalidInput(f"{self.path} is empty. It needs a header with {wanted}.")
-        raise InvalidInput(f"{self.path} starts with {shown(first)}, and has no header with {wanted}.")
+        if all(len(line.split()) == 2 and not set(line) & set(",;|") for line in head if line.strip()):
+            wanted += ". It looks like an edge list of names, whose columns are from,to"
+        raise NoHeader(f"{self.path} starts with {shown(first)}, and has no header with {wanted}.")
+
+    def _find_first_row(self, head: list[str], findings: Findings) -> tuple[int, str]:
+        """Of a file whose columns were named: how many lines are above its rows, and the delimiter."""
+        above = len(list(takewhile(_NO_ROW.match, head)))
+        filled = [line for line in head[above:] if line.strip()]
+        splits = {
+            mark: [self._cells(line, mark) for line in filled]
+            for mark in self._options.delimiter or DELIMITERS + " "
+        }
+        width = len(self.header)
+        delimiter = max(splits, key=lambda mark: sum(min(len(row), width) for row in splits[mark]))
+        if filled and _is_own_header(splits[delimiter], self.header):
+            above += 1
+            findings.note(f"{place(self.path, above)} was taken for a header, and left out.")
+        return above, delimiter
 
     def _cells(self, line: str, delimiter: str) -> list[str]:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = next(
+            csv.reader([line], delimiter=delimiter, quoting=self._quoting, skipinitialspace=True), []
+        )
         return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
 
     def _split_with_arrow(self, block: str, lines_read: int) -> Rows | None:
         """The fast way, for a block in which each line is one full row without quotes."""
-        if self._options.quoting and '"' in block:
+        if self._options.quoting is not False and '"' in block:
             return None
         data, names = block.encode(), [str(number) for number in range(len(self.header))]
         try:
@@ -184,24 +216,33 @@ class TextTable:
         self, block: str, file: TextIO, lines_read: int, findings: Findings
     ) -> tuple[Rows, int]:
         """Reads on into `file` if the block ends inside quotes. Also returns the lines read by then."""
-        texts = io.StringIO(block, newline="\n").readlines()
+        texts = io.StringIO(block, newline="").readlines()
+        in_block = len(texts)
+
+        def further_lines() -> Iterator[str]:
+            for text in self._lines(file):
+                texts.append(text)
+                yield text
+
         reader = csv.reader(
-            chain(texts, self._lines(file)),
+            chain(texts[:], further_lines()),
             delimiter=self.delimiter,
-            quoting=csv.QUOTE_MINIMAL if self._options.quoting else csv.QUOTE_NONE,
+            quoting=self._quoting,
             skipinitialspace=not self._options.verbatim,
             strict=True,
         )
         records, lines = [], []
-        while (start := reader.line_num) < len(texts):
+        while (start := reader.line_num) < in_block:
             line = lines_read + start + 1
             try:
                 cells = next(reader)
             except csv.Error:
                 raise InvalidInput(
                     f"{place(self.path, line)}: a quoted cell is not closed, or text follows its closing "
-                    'quote. Write a quote inside a cell as "".'
+                    'quote. Write a quote inside a cell as "", or, if all are text, load with --no-quotes.'
                 ) from None
+            if reader.line_num > start + 1:
+                self._refuse_swallowed_rows(texts[start : reader.line_num], line)
             if not self._options.verbatim and (trimmed := [cell.strip() for cell in cells]) != cells:
                 cells = _keep_quoted_spaces(cells, trimmed, "".join(texts[start : reader.line_num]))
             if len(cells) == len(self.header) or self._fit(cells, line, findings):
@@ -210,6 +251,17 @@ class TextTable:
         by_column = zip(*records, strict=True) if records else [()] * len(self.header)
         columns = [pa.array(column, pa.string()) for column in by_column]
         return Rows(columns, np.array(lines, np.int64)), lines_read + reader.line_num
+
+    def _refuse_swallowed_rows(self, texts: list[str], line: int) -> None:
+        """Many writers of tabs and bars never quote, and then two stray quotes can enclose whole rows."""
+        if self._options.quoting or self.delimiter not in "\t| ":
+            return
+        if all(text.count(self.delimiter) == len(self.header) - 1 for text in texts if text.strip()):
+            raise InvalidInput(
+                f"{place(self.path, line)}: a quote opens a cell that runs to line {line + len(texts) - 1}, "
+                "but each of those lines is a whole row. "
+                "Load with --no-quotes if quotes are plain text, or with --quotes if it is one cell."
+            )
 
     def _fit(self, cells: list[str], line: int, findings: Findings) -> bool:
         """Give a row the header's width if only stray delimiters make the difference."""
@@ -233,9 +285,18 @@ class TextTable:
             empty = pc.is_in(column, nulls) if self._options.nulls else pc.equal(pc.binary_length(column), 0)
             if empty.true_count:
                 column = pc.if_else(empty, pa.scalar(None, pa.string()), column)
-            columns.append(column if self._options.verbatim else _composed(column))
+            columns.append(column if self._options.verbatim else composed(column))
             filled |= ~mask_of(empty)
         return Rows(columns, rows.lines).where(filled)
+
+
+def _is_own_header(rows: list[list[str]], names: list[str]) -> bool:
+    """Whether the first row repeats `names`, or has only words while a column below has only numbers."""
+    first, *rest = rows
+    if list(map(plain_name, first)) == list(map(plain_name, names)):
+        return True
+    numbers_below = any(all(map(str.isdigit, column)) for column in zip(*rest, strict=False))
+    return numbers_below and all(cell[:1].isalpha() or cell[:1] in (":", "~", "_") for cell in first)
 
 
 def _keep_quoted_spaces(cells: list[str], trimmed: list[str], text: str) -> list[str]:
@@ -245,7 +306,7 @@ def _keep_quoted_spaces(cells: list[str], trimmed: list[str], text: str) -> list
     ]
 
 
-def _composed(column: pa.Array) -> pa.Array:
+def composed(column: pa.Array) -> pa.Array:
     """Accents as a keyboard types them (NFC), so that a query's text finds them."""
     if not pc.string_is_ascii(column).false_count:
         return column

@@ -14,8 +14,10 @@ from geolayer.cluster.bulk.source import EdgeBatch, GraphSource, Names, VertexBa
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing.cells import CellType
 from geolayer_cli.importing.graph_tables import EdgeTable, IdColumn, VertexTable, cell_place
+from geolayer_cli.importing.header_files import header_files, with_header
 from geolayer_cli.importing.layouts import Layout
-from geolayer_cli.importing.mapping import EdgeFile, Mapping, VertexFile, load_mapping
+from geolayer_cli.importing.mapping import EdgeFile, Mapping, VertexFile, is_mapping, load_mapping
+from geolayer_cli.importing.opening import open_mapped, open_tables
 from geolayer_cli.importing.options import ReadOptions
 from geolayer_cli.importing.parquet import ParquetTable
 from geolayer_cli.importing.survey import ColumnSurvey, IdSurvey, settle
@@ -27,6 +29,10 @@ def read_tables(paths: Sequence[Path], options: ReadOptions) -> GraphSource:
     findings = Findings()
     layouts, mappings = _layouts(paths, options, findings)
     vertex_tables = [layout.vertex_table() for layout in layouts if layout.holds_vertices()]
+    if vertex_tables and options.bipartite:
+        raise InvalidInput(
+            f"--bipartite is for files with only edges, and {vertex_tables[0].table.path} has vertices."
+        )
     space_by_label = {(table.labels or (table.ids.space,))[0]: table.ids.space for table in vertex_tables}
     edge_tables = [layout.edge_table(space_by_label) for layout in layouts if not layout.holds_vertices()]
     _settle_types(vertex_tables, edge_tables, options, findings)
@@ -60,17 +66,17 @@ def read_tables(paths: Sequence[Path], options: ReadOptions) -> GraphSource:
 def _layouts(
     paths: Sequence[Path], options: ReadOptions, findings: Findings
 ) -> tuple[list[Layout], list[Mapping]]:
-    mappings = {path: load_mapping(path) for path in paths if path.suffix.lower() == ".toml"}
+    mappings = {path: load_mapping(path) for path in paths if is_mapping(path)}
     entries: list[VertexFile | EdgeFile] = []
     for mapping in mappings.values():
         entries += mapping.vertices + mapping.edges
     mapped = {Path(entry.file).resolve() for entry in entries}
-    layouts = [Layout(Path(entry.file), entry, options, findings) for entry in entries]
-    layouts += [
-        Layout(path, None, options, findings)
-        for path in paths
-        if path not in mappings and path.resolve() not in mapped
-    ]
+    layouts = [Layout(open_mapped(each, options.text, findings), each, options, findings) for each in entries]
+    others = [path for path in paths if path not in mappings and path.resolve() not in mapped]
+    headers = header_files(others, options.text)
+    for path in (path for path in others if path not in headers.values()):
+        text = with_header(headers[path], options.text) if path in headers else options.text
+        layouts += [Layout(table, None, options, findings) for table in open_tables(path, text, findings)]
     for name in options.types:
         if all(layout.find(name) is None for layout in layouts):
             raise InvalidInput(f"--type names the column {name!r}, which no file has.")
@@ -79,8 +85,7 @@ def _layouts(
 
 def _end_names(tables: list[EdgeTable], space: str, findings: Findings) -> Iterator[Names]:
     for batch in (batch for table in tables for batch in table.batches(findings)):
-        ends = zip(batch.spaces, (batch.sources, batch.targets), strict=True)
-        yield from (names for own, names in ends if own == space)
+        yield from batch.names_in(space)
 
 
 def _settle_types(
@@ -130,3 +135,6 @@ def _settle_columns(
         wanted.cell_type = cell_type
     if inferred:
         findings.note(f"{table.path.name}: read {', '.join(inferred)}.")
+    for column, survey in surveys.items():
+        if advice := survey.advice(graph_table.properties[column].name):
+            findings.note(f"{table.path.name}: {advice}")

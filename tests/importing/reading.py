@@ -22,9 +22,14 @@ class Read:
     edges: list  # (source's id, type, target's id, properties)
     unique_keys: list
     findings: Findings
+    undirected: bool
 
     def column(self, key):
         return [properties.get(key) for _, properties in self.vertices]
+
+    @property
+    def notes(self):
+        return "\n".join(self.findings.notes)
 
     @property
     def pairs(self):
@@ -58,7 +63,7 @@ def drain(source, skip=False):
             for rows in intake.edge_rows.batches()
             for row in rows.to_pylist()
         ]
-    return Read(source.format, vertices, edges, intake.unique_keys(), findings)
+    return Read(source.format, vertices, edges, intake.unique_keys(), findings, source.undirected)
 
 
 def _unpacked(row):

@@ -61,6 +61,10 @@ class EdgeBatch:
     type_codes: NDArray[np.integer[Any]] | None = None  # positions in `types`; None: all the first
     source_follows_target: bool = False  # the source is homed with the target, its owner
 
+    def names_in(self, space: str) -> list[Names]:
+        ends = zip(self.spaces, (self.sources, self.targets), strict=True)
+        return [names for own, names in ends if own == space]
+
 
 @dataclass(frozen=True)
 class GraphSource:
@@ -95,7 +99,8 @@ def sorted_distinct(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def vertices_named_by(source: str, space: str, batches: Iterable[Names]) -> Iterator[VertexBatch]:
-    """The vertices of a graph that lists none: one for each distinct name."""
+    """The vertices of a graph that lists none: one for each distinct name. A space's name is a label."""
+    labels = tuple(dict.fromkeys((space or DEFAULT_LABEL, DEFAULT_LABEL)))
     runs: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
     others: dict[Any, None] = {}
     for names in batches:
@@ -108,4 +113,5 @@ def vertices_named_by(source: str, space: str, batches: Iterable[Names]) -> Iter
     for distinct in sorted_distinct(np.concatenate(runs)), as_names(list(others)):
         for start in range(0, len(distinct), BATCH_ROWS):
             names = distinct[start : start + BATCH_ROWS]
-            yield VertexBatch(Origin(source), space, names, [{ID_KEY: name} for name in names.tolist()])
+            properties = [{ID_KEY: name} for name in names.tolist()]
+            yield VertexBatch(Origin(source), space, names, properties, (labels,))
