@@ -1,0 +1,1 @@
+"""The front door for Neo4j's drivers and tools. docs/bolt.md describes it."""
