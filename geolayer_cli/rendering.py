@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import csv
 import dataclasses
 import datetime as dt
@@ -49,6 +50,8 @@ def jsonable(value: Value) -> Any:
             return {key: jsonable(inner) for key, inner in value.items()}
         case list() | tuple():
             return [jsonable(inner) for inner in value]
+        case bytes():
+            return base64.b64encode(value).decode()
         case dt.datetime():
             return datetime_to_text(value)
         case dt.date() | dt.time() | Duration():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import datetime as dt
 import json
 import unicodedata
@@ -26,6 +27,8 @@ def type_name(value: Value) -> str:
     match value:
         case str():
             return "string" if is_tidy(value) else JSON
+        case bytes():
+            return "bytes" if value else JSON
         case dt.datetime():
             return "datetime" if value.tzinfo else "localdatetime"
         case dt.time():
@@ -40,6 +43,8 @@ def cell_text(value: Value) -> str:
     match value:
         case bool():
             return "true" if value else "false"
+        case bytes():
+            return base64.b64encode(value).decode()
         case list():
             return LIST_DELIMITER.join(map(cell_text, value))
         case dt.datetime():
@@ -48,4 +53,8 @@ def cell_text(value: Value) -> str:
 
 
 def json_text(value: Value) -> str:
-    return json.dumps(value, default=lambda temporal: {type_name(temporal): cell_text(temporal)})
+    return json.dumps(value, default=_tagged)
+
+
+def _tagged(value: Value) -> dict[str, str]:
+    return {"bytes" if isinstance(value, bytes) else type_name(value): cell_text(value)}

@@ -21,8 +21,7 @@ _SPECIAL: Final = {
 
 
 def is_apoc(table: TextTable) -> bool:
-    names = _bare_names(table)
-    return names[:2] == ["_id", "_labels"] and {"_start", "_end", "_type"}.issubset(names)
+    return set(_bare_names(table)).issuperset(_SPECIAL)
 
 
 class ApocHalf:
@@ -34,9 +33,16 @@ class ApocHalf:
         self.path, self.header_line, self.delimiter = whole.path, whole.header_line, whole.delimiter
         self._whole, self._of_edges = whole, of_edges
         names = _bare_names(whole)
-        self._start = names.index("_start")
+        self._ids, start = names.index("_id"), names.index("_start")
+        in_order = names[:2] + names[start : start + 3] == list(_SPECIAL)
+
+        def is_own(column: int, name: str) -> bool:
+            if in_order:  # then a vertex's property and an edge's may share a name
+                return (column >= start) == of_edges
+            return name not in _SPECIAL or (name not in ("_id", "_labels")) == of_edges
+
         self.header = [
-            _SPECIAL.get(name, text) if (column >= self._start) == of_edges else ":IGNORE"
+            _SPECIAL.get(name, text) if is_own(column, name) else ":IGNORE"
             for column, (name, text) in enumerate(zip(names, whole.header, strict=True))
         ]
         for column in self._columns_of_lists():
@@ -46,7 +52,7 @@ class ApocHalf:
         if findings and self._of_edges:  # the pass over the vertices counts the rows of the wrong width
             findings = findings.uncounted()
         for rows in self._whole.batches(findings):
-            is_edge = mask_of(rows.columns[0].is_null())
+            is_edge = mask_of(rows.columns[self._ids].is_null())
             if len(own := rows.where(is_edge == self._of_edges)):
                 yield own
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import datetime as dt
 import json
 import re
@@ -17,14 +18,14 @@ from numpy.typing import NDArray
 
 from geolayer.cluster.bulk.properties import storable
 from geolayer.errors import InvalidInput
-from geolayer.values import Value
+from geolayer.values import Duration, Value, nanosecond_of, with_nanosecond
 from geolayer_cli.importing import spellings
 from geolayer_cli.importing.tables import mask_of
 
 # Ours, then Neo4j's, Neptune's and GraphML's other names for them.
 _KIND_BY_NAME: Final = {
     **{name: name for name in ("string", "int", "float", "boolean", "date", "datetime", "localdatetime")},
-    **{name: name for name in ("time", "localtime", "duration", "json")},
+    **{name: name for name in ("time", "localtime", "duration", "bytes", "json")},
     **dict.fromkeys(("long", "short", "byte", "integer"), "int"),
     "double": "float",
     "bool": "boolean",
@@ -40,6 +41,7 @@ _EXPECTED: Final = {
     "time": "a time such as 13:45:00Z",
     "localtime": "a time without a zone, such as 13:45:00",
     "duration": "a duration such as P1DT2H",
+    "bytes": "bytes in base64",
     "epoch_ms": "milliseconds since 1970, or a date such as 2024-01-31T13:45:00Z",
     "native": "a value that a property can hold",
     "json": "JSON for a value or a list of values",
@@ -139,13 +141,30 @@ def plain_numbers(column: pa.Array, cell_type: CellType) -> pa.Array | None:
 
 def _convert_typed(column: pa.Array) -> tuple[list[Value], NDArray[np.bool_]]:
     """A Parquet column, which has its own type."""
-    values, unread = column.to_pylist(), np.zeros(len(column), np.bool_)
+    values, unread = _typed_values(column), np.zeros(len(column), np.bool_)
     for row, value in enumerate(values):
         try:
             values[row] = None if value is None else storable(value)
         except ValueError:
             unread[row] = True
     return values, unread
+
+
+def _typed_values(column: pa.Array) -> list[Value]:
+    """Arrow itself hands out nanoseconds only through pandas."""
+    values: list[Value]
+    if getattr(column.type, "unit", "") != "ns":
+        values = column.to_pylist()
+        return values
+    counts = column.cast(pa.int64()).to_pylist()
+    if pa.types.is_duration(column.type):
+        return [None if count is None else Duration(nanoseconds=count) for count in counts]
+    coarse = pa.time64("us") if pa.types.is_time(column.type) else pa.timestamp("us", column.type.tz)
+    values = pa.array([count and count // 1000 for count in counts], pa.int64()).cast(coarse).to_pylist()
+    return [
+        None if count is None else with_nanosecond(value, count % 1000)
+        for value, count in zip(values, counts, strict=True)
+    ]
 
 
 def _convert_lists(column: pa.Array, cell_type: CellType) -> tuple[list[Value], NDArray[np.bool_]]:
@@ -174,6 +193,7 @@ def value_reader(cell_type: CellType) -> Callable[[str], Value]:
         "time": lambda text: _zoned(spellings.read_time(text)),
         "localtime": lambda text: _local(spellings.read_time(text)),
         "duration": spellings.read_duration,
+        "bytes": lambda text: base64.b64decode(text, validate=True),
         "epoch_ms": _read_epoch_ms,
         "json": _read_json,
     }
@@ -181,13 +201,13 @@ def value_reader(cell_type: CellType) -> Callable[[str], Value]:
 
 
 def _only_day(moment: dt.datetime) -> dt.date:
-    if moment.time() != dt.time():
+    if moment.time() != dt.time() or nanosecond_of(moment):
         raise ValueError(moment)
     return moment.date()
 
 
-def _zoned(value: dt.datetime | dt.time) -> Value:
-    return value if value.tzinfo else value.replace(tzinfo=dt.UTC)
+def _zoned(value: Value) -> Value:
+    return value if value.tzinfo else with_nanosecond(value.replace(tzinfo=dt.UTC), nanosecond_of(value))
 
 
 def _local(value: dt.datetime | dt.time) -> Value:

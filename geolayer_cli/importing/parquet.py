@@ -57,15 +57,11 @@ class ParquetTable:
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    """The nearest type that the store has. It keeps times to the microsecond."""
+    """The nearest type that the store has."""
     if pa.types.is_dictionary(kind):
         return _plain_type(kind.value_type)
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
         return pa.string()
     if pa.types.is_integer(kind) and kind != pa.uint64():
         return pa.int64()
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", kind.tz)
-    if pa.types.is_duration(kind):
-        return pa.duration("us")
-    return pa.time64("us") if pa.types.is_time(kind) else kind
+    return kind

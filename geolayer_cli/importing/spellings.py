@@ -8,7 +8,7 @@ import re
 from decimal import Decimal
 from typing import Final
 
-from geolayer.values import Duration, datetime_from_text
+from geolayer.values import Duration, datetime_from_text, nanosecond_of, time_from_text, with_nanosecond
 
 # These patterns are also run by Arrow (RE2), so they keep to the syntax that the two share.
 _MONTH_NAMES: Final = (
@@ -81,14 +81,14 @@ def read_boolean(text: str) -> bool:
 
 def read_time(text: str) -> dt.time:
     if not (match := _TIME_OF_DAY.match(text)):
-        return dt.time.fromisoformat(text)
+        return time_from_text(text)
     hour, minute, second, fraction, half, zone, _ = match.groups("")
     if half:
         if not 1 <= int(hour) <= 12:
             raise ValueError(text)
         hour = str(int(hour) % 12 + (12 if half.lower() == "pm" else 0))
     offset = "Z" if zone.isalpha() else zone
-    return dt.time.fromisoformat(f"{hour:0>2}:{minute}:{second:0>2}.{fraction:0<6}{offset}")
+    return time_from_text(f"{hour:0>2}:{minute}:{second:0>2}.{fraction:0<6}{offset}")
 
 
 def read_moment(text: str, day_first: bool = True) -> dt.datetime:
@@ -104,7 +104,8 @@ def read_moment(text: str, day_first: bool = True) -> dt.datetime:
     if clock and clock[7]:
         raise ValueError(text)
     day = _read_day(text[: clock.start()] if clock else text, day_first)
-    return dt.datetime.combine(day, read_time(clock[0]) if clock else dt.time())
+    time = read_time(clock[0]) if clock else dt.time()
+    return with_nanosecond(dt.datetime.combine(day, time), nanosecond_of(time))
 
 
 def _read_day(text: str, day_first: bool) -> dt.date:
@@ -131,4 +132,4 @@ def read_duration(text: str) -> Duration:
     parts = years * 12 + months, weeks * 7 + days, ((hours * 60 + minutes) * 60 + seconds) * 1_000_000
     if max(map(abs, parts)) >= 1 << 63:
         raise ValueError(text)
-    return Duration(*map(int, parts))
+    return Duration(int(parts[0]), int(parts[1]), nanoseconds=int(parts[2] * 1000))

@@ -29,6 +29,8 @@ LINE_CHARACTERS_MAX: Final = 16 << 20
 BLOCK_CHARACTERS: Final = 2 << 20
 
 _NO_ROW: Final = re.compile(r"\s*$|[#%](\s|%)|sep=.$")  # a blank line, a comment, or Excel's hint
+_NUMBER_START: Final = re.compile(r"[-+.]?\d")
+_HEADINGS_MAX: Final = 5
 
 csv.field_size_limit(LINE_CHARACTERS_MAX)
 
@@ -174,18 +176,18 @@ class TextTable:
 
     def _find_first_row(self, head: list[str], findings: Findings) -> tuple[int, str]:
         """Of a file whose columns were named: how many lines are above its rows, and the delimiter."""
-        above = len(list(takewhile(_NO_ROW.match, head)))
-        filled = [line for line in head[above:] if line.strip()]
+        start = len(list(takewhile(_NO_ROW.match, head)))
+        numbers = [number for number, line in enumerate(head, 1) if number > start and line.strip()]
         splits = {
-            mark: [self._cells(line, mark) for line in filled]
+            mark: [self._cells(head[number - 1], mark) for number in numbers]
             for mark in self._options.delimiter or DELIMITERS + " "
         }
         width = len(self.header)
         delimiter = max(splits, key=lambda mark: sum(min(len(row), width) for row in splits[mark]))
-        if filled and _is_own_header(splits[delimiter], self.header):
-            above += 1
-            findings.note(f"{place(self.path, above)} was taken for a header, and left out.")
-        return above, delimiter
+        if headings := _count_headings(splits[delimiter], self.header):
+            start = numbers[headings - 1]
+            findings.note(f"{self.path}: the title or header, up to line {start}, was left out.")
+        return start, delimiter
 
     def _cells(self, line: str, delimiter: str) -> list[str]:
         cells = next(
@@ -290,13 +292,20 @@ class TextTable:
         return Rows(columns, rows.lines).where(filled)
 
 
-def _is_own_header(rows: list[list[str]], names: list[str]) -> bool:
-    """Whether the first row repeats `names`, or has only words while a column below has only numbers."""
-    first, *rest = rows
-    if list(map(plain_name, first)) == list(map(plain_name, names)):
-        return True
-    numbers_below = any(all(map(str.isdigit, column)) for column in zip(*rest, strict=False))
-    return numbers_below and all(cell[:1].isalpha() or cell[:1] in (":", "~", "_") for cell in first)
+def _count_headings(rows: list[list[str]], names: list[str]) -> int:
+    """The first rows, if they repeat `names`, or are words or half empty above a column of numbers."""
+    if rows and list(map(plain_name, rows[0])) == list(map(plain_name, names)):
+        return 1
+
+    def is_heading(row: list[str]) -> bool:
+        cells = list(filter(None, row))
+        words = [not _NUMBER_START.match(cell) for cell in cells]
+        return all(words) or (words[0] and 2 * len(cells) <= len(names))
+
+    count = len(list(takewhile(is_heading, rows)))
+    below = list(filter(any, rows[count:]))
+    has_numbers = any(all(map(str.isdigit, column)) for column in zip(*below, strict=False))
+    return count if has_numbers and 0 < count <= _HEADINGS_MAX else 0
 
 
 def _keep_quoted_spaces(cells: list[str], trimmed: list[str], text: str) -> list[str]:

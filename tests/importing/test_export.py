@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from geolayer.errors import InvalidInput, Unavailable
-from geolayer.values import Duration
+from geolayer.values import Duration, with_nanosecond
 from geolayer_cli.exporting.export import export_graph
 from geolayer_cli.importing.accounts import NetworkShape, write_network
 from geolayer_cli.importing.load import load_files
@@ -21,6 +21,8 @@ VALUES = [
     *(MOMENT.date(), dt.date(1, 1, 1), MOMENT, MOMENT.time(), MOMENT.replace(tzinfo=dt.UTC).timetz()),
     *(MOMENT.replace(tzinfo=zone, fold=fold) for zone, fold in ((dt.UTC, 0), (ZoneInfo("Europe/Berlin"), 1))),
     *(Duration(), Duration(-14, 3, 4_500_001)),
+    *(with_nanosecond(MOMENT, 5), with_nanosecond(MOMENT.time(), 999), Duration(0, 0, -5, 1)),
+    *(with_nanosecond(MOMENT.replace(tzinfo=ZoneInfo("Asia/Tokyo")), 1), b"", b"\0\xff;"),
     *([], [1, 2], [0.5], ["a", "b c"], ["a;b"], [""], [1, "a"], [MOMENT.date()], [True]),
 ]
 KEYS = ["a b", " a", "a:int", "~id", ":ID", "a,b", "a\nb", "#0", "ID", "id", "É"]

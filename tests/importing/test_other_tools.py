@@ -1,16 +1,20 @@
 """Files as other tools write them load as those tools mean them, or get a note or a refusal that says why."""
 
 import bz2
+import datetime as dt
 import re
 
 import networkx as nx
+import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.sparse
 from pyarrow import parquet
 
+from geolayer.cluster.bulk.properties import storable
 from geolayer.errors import InvalidInput, LimitExceeded
+from geolayer.values import Duration, with_nanosecond
 from geolayer_cli.importing.tables import TextOptions
 from tests.importing.reading import read, write
 
@@ -193,6 +197,25 @@ def test_apocs_csv(tmp_path, header):
     assert graph.findings.skipped_by_cause == {"wrong number of cells": 1}
 
 
+def test_apocs_csv_with_its_columns_moved(tmp_path):
+    text = "_type,name,_end,_start,_labels,_id\n,Ann,,,:Person,0\nLIKES,,0,0,,\n"
+    graph = read(write(tmp_path, export_csv=text))
+    assert (graph.column("name"), graph.edges) == (["Ann"], [(0, "LIKES", 0, {})])
+
+
+def test_nanoseconds_and_bytes_are_kept(tmp_path):
+    kinds = {"at": pa.timestamp("ns"), "time": pa.time64("ns"), "span": pa.duration("ns")}
+    columns = {name: pa.array([1001, None], kind) for name, kind in kinds.items()}
+    parquet.write_table(pa.table({"id": [1, 2], **columns, "raw": [b"\xff", None]}), tmp_path / "t.parquet")
+    text = "id,at,time:localtime,span:duration,raw:bytes\n"
+    text += "1,1/1/1970 0:00:00.000001001,0:00:00.000001001,PT0.000001001S,/w==\n2,,,,\n"
+    at = with_nanosecond(dt.datetime(1970, 1, 1, microsecond=1), 1)
+    expected = {"at": at, "time": with_nanosecond(at.time(), 1), "span": Duration(0, 0, 1, 1), "raw": b"\xff"}
+    for path in tmp_path / "t.parquet", *write(tmp_path, t_csv=text):
+        assert [own for _, own in read([path]).vertices] == [{"id": 1, **expected}, {"id": 2}]
+    assert storable(np.array([1001], "datetime64[ns]")) == [at]
+
+
 def test_the_columns_of_a_file_with_no_header_can_be_named(tmp_path):
     mapping = '[[vertices]]\nfile = "Airport.csv"\nid = "id"\n'
     table, toml = write(tmp_path, Airport_csv='1,"North Field","NOF"\n2,"South Field",\\N\n', m_toml=mapping)
@@ -209,7 +232,13 @@ def test_the_columns_of_a_file_with_no_header_can_be_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "content", ["% asym positive\n1 2 7\n3 4 8\n", "a,b,c\n1,2,7\n3,4,8\n", "1\t2\t7\n3\t4\t8"]
+    "content",
+    [
+        "% asym positive\n1 2 7\n3 4 8\n",
+        "a,b,c\n1,2,7\n3,4,8\n",
+        "1\t2\t7\n3\t4\t8",
+        "Report,,\n\n1,2,7\n3,4,8",
+    ],
 )
 def test_named_columns_under_comments_or_in_place_of_a_header(tmp_path, content):
     graph = read(write(tmp_path, edges_txt=content), text=TextOptions(columns=("from", "to", "time")))

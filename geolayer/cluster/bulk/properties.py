@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import datetime as dt
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 
-from geolayer.values import Duration, Value
+from geolayer.values import Duration, NanoTime, Value, nanosecond_of, with_nanosecond
 
-_SCALARS: Final = frozenset((bool, float, dt.date, dt.time, dt.datetime, Duration))
+_SCALARS: Final = frozenset((bool, float, bytes, dt.date, dt.time, NanoTime, dt.datetime, Duration))
+_FINE_UNITS: Final = ("ns", "ps", "fs", "as")
+_EPOCH: Final = dt.datetime(1970, 1, 1)
 
 
 def storable(value: object) -> Value:
     """`value` as the store's own type. Raises ValueError, with the cause, if it has none."""
     if isinstance(value, np.ndarray):
-        value = _cut_to_microseconds(value).tolist()
+        value = value[()] if not value.ndim else list(value)
     if isinstance(value, list | tuple):
         return [_storable_scalar(inner) for inner in value]
     return _storable_scalar(value)
@@ -34,19 +35,23 @@ def _storable_scalar(value: object) -> Value:
                 raise ValueError("an integer has at most 64 bits")
             return int(value)
         case np.generic():
-            return _storable_scalar(_cut_to_microseconds(np.asarray(value)).item())
+            return _storable_scalar(_from_numpy(value))
         case dt.datetime():  # such as pandas' Timestamp
-            return dt.datetime.combine(value.date(), value.timetz())
+            return with_nanosecond(value, nanosecond_of(value))
         case dt.timedelta():
-            return Duration(0, 0, value // dt.timedelta(microseconds=1))
+            return Duration(0, 0, value // dt.timedelta(microseconds=1), getattr(value, "nanoseconds", 0))
     raise ValueError(
-        f"a property holds a boolean, number, text, date, time, duration or a list of these, "
+        f"a property holds a boolean, number, text, bytes, date, time, duration or a list of these, "
         f"not {'null' if value is None else 'a ' + type(value).__name__}"
     )
 
 
-def _cut_to_microseconds(values: NDArray[Any]) -> NDArray[Any]:
-    """numpy hands out finer times as plain integers."""
-    if values.dtype.kind in "Mm" and np.datetime_data(values.dtype)[0] in ("ns", "ps", "fs", "as"):
-        return values.astype(f"{values.dtype.kind}8[us]")
-    return values
+def _from_numpy(value: np.generic) -> object:
+    """numpy hands out times that are finer than a microsecond as plain integers."""
+    if value.dtype.kind not in "Mm" or np.datetime_data(value.dtype)[0] not in _FINE_UNITS:
+        return value.item()
+    if (count := value.astype(f"{value.dtype.kind}8[ns]").item()) is None:
+        return None
+    if value.dtype.kind == "m":
+        return Duration(nanoseconds=count)
+    return with_nanosecond(_EPOCH + dt.timedelta(microseconds=count // 1000), count % 1000)
