@@ -68,6 +68,7 @@ class Value(_message.Message):
     TIME_FIELD_NUMBER: _builtins.int
     DATETIME_FIELD_NUMBER: _builtins.int
     DURATION_FIELD_NUMBER: _builtins.int
+    IS_BASE64_FIELD_NUMBER: _builtins.int
     boolean: _builtins.bool
     integer: _builtins.int
     float: _builtins.float
@@ -75,9 +76,11 @@ class Value(_message.Message):
     date: _builtins.str
     """ISO 8601"""
     time: _builtins.str
-    """ISO 8601; local if it has no offset"""
+    """ISO 8601, with up to nine decimals; local if it has no offset"""
     datetime: _builtins.str
-    """ISO 8601; local if it has no offset; may end in [Area/City]"""
+    """as `time`; may end in [Area/City]"""
+    is_base64: _builtins.bool
+    """Set if `string` holds bytes, in base64. A client that does not know this field still gets them."""
     @_builtins.property
     def list(self) -> Global___List: ...
     @_builtins.property
@@ -106,10 +109,11 @@ class Value(_message.Message):
         time: _builtins.str = ...,
         datetime: _builtins.str = ...,
         duration: Global___Duration | None = ...,
+        is_base64: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["boolean", b"boolean", "date", b"date", "datetime", b"datetime", "duration", b"duration", "edge", b"edge", "float", b"float", "integer", b"integer", "kind", b"kind", "list", b"list", "map", b"map", "path", b"path", "string", b"string", "time", b"time", "vertex", b"vertex"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["boolean", b"boolean", "date", b"date", "datetime", b"datetime", "duration", b"duration", "edge", b"edge", "float", b"float", "integer", b"integer", "kind", b"kind", "list", b"list", "map", b"map", "path", b"path", "string", b"string", "time", b"time", "vertex", b"vertex"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["boolean", b"boolean", "date", b"date", "datetime", b"datetime", "duration", b"duration", "edge", b"edge", "float", b"float", "integer", b"integer", "is_base64", b"is_base64", "kind", b"kind", "list", b"list", "map", b"map", "path", b"path", "string", b"string", "time", b"time", "vertex", b"vertex"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["boolean", "integer", "float", "string", "list", "map", "vertex", "edge", "path", "date", "time", "datetime", "duration"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
@@ -185,19 +189,23 @@ class Duration(_message.Message):
     MONTHS_FIELD_NUMBER: _builtins.int
     DAYS_FIELD_NUMBER: _builtins.int
     MICROSECONDS_FIELD_NUMBER: _builtins.int
+    NANOSECONDS_FIELD_NUMBER: _builtins.int
     months: _builtins.int
     days: _builtins.int
     microseconds: _builtins.int
+    nanoseconds: _builtins.int
+    """beyond the microseconds: 0 to 999"""
     def __init__(
         self,
         *,
         months: _builtins.int = ...,
         days: _builtins.int = ...,
         microseconds: _builtins.int = ...,
+        nanoseconds: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["days", b"days", "microseconds", b"microseconds", "months", b"months"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["days", b"days", "microseconds", b"microseconds", "months", b"months", "nanoseconds", b"nanoseconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -411,6 +419,11 @@ class QueryRequest(_message.Message):
 
     STATEMENTS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    PROMPT_ROWS_FIELD_NUMBER: _builtins.int
+    prompt_rows: _builtins.bool
+    """Send a read's rows as soon as they are found, and not in full messages. Once rows have gone out,
+    the read can no longer fall back on an earlier snapshot to avoid a wait.
+    """
     @_builtins.property
     def statements(self) -> _containers.RepeatedCompositeFieldContainer[Global___Statement]: ...
     @_builtins.property
@@ -420,10 +433,11 @@ class QueryRequest(_message.Message):
         *,
         statements: _abc.Iterable[Global___Statement] | None = ...,
         options: Global___Options | None = ...,
+        prompt_rows: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["options", b"options", "statements", b"statements"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["options", b"options", "prompt_rows", b"prompt_rows", "statements", b"statements"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -471,6 +485,26 @@ Global___QueryReply: _TypeAlias = QueryReply  # noqa: Y015
 class Summary(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class CountersEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     BOOKMARK_FIELD_NUMBER: _builtins.int
     ELAPSED_MS_FIELD_NUMBER: _builtins.int
     WAN_ROUNDS_FIELD_NUMBER: _builtins.int
@@ -479,6 +513,7 @@ class Summary(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
     WAN_MS_FIELD_NUMBER: _builtins.int
+    COUNTERS_FIELD_NUMBER: _builtins.int
     bookmark: _builtins.str
     elapsed_ms: _builtins.float
     """Time spent in the node."""
@@ -499,6 +534,10 @@ class Summary(_message.Message):
     def rounds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Round]:
         """For PROFILE."""
 
+    @_builtins.property
+    def counters(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """What statements changed, such as "nodes_created"; docs/api.md lists the names. Zeros are left out."""
+
     def __init__(
         self,
         *,
@@ -510,14 +549,180 @@ class Summary(_message.Message):
         plan: _abc.Iterable[_builtins.str] | None = ...,
         rounds: _abc.Iterable[Global___Round] | None = ...,
         wan_ms: _builtins.float = ...,
+        counters: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bookmark", b"bookmark", "dcs", b"dcs", "elapsed_ms", b"elapsed_ms", "plan", b"plan", "rounds", b"rounds", "wan_bytes", b"wan_bytes", "wan_ms", b"wan_ms", "wan_rounds", b"wan_rounds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bookmark", b"bookmark", "counters", b"counters", "dcs", b"dcs", "elapsed_ms", b"elapsed_ms", "plan", b"plan", "rounds", b"rounds", "wan_bytes", b"wan_bytes", "wan_ms", b"wan_ms", "wan_rounds", b"wan_rounds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Summary: _TypeAlias = Summary  # noqa: Y015
+
+@_typing.final
+class ConverseRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Begin(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        OPTIONS_FIELD_NUMBER: _builtins.int
+        READ_ONLY_FIELD_NUMBER: _builtins.int
+        TIMEOUT_S_FIELD_NUMBER: _builtins.int
+        IS_RETRY_FIELD_NUMBER: _builtins.int
+        read_only: _builtins.bool
+        timeout_s: _builtins.float
+        """For the whole transaction. 0 means the node's limit."""
+        is_retry: _builtins.bool
+        """It repeats this stream's last transaction, which met a Conflict, and so keeps that one's seniority."""
+        @_builtins.property
+        def options(self) -> Global___Options:
+            """With a request_id, Resolve can settle a commit whose outcome is unknown."""
+
+        def __init__(
+            self,
+            *,
+            options: Global___Options | None = ...,
+            read_only: _builtins.bool = ...,
+            timeout_s: _builtins.float = ...,
+            is_retry: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["is_retry", b"is_retry", "options", b"options", "read_only", b"read_only", "timeout_s", b"timeout_s"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class End(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        def __init__(
+            self,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    QUERY_FIELD_NUMBER: _builtins.int
+    GET_FIELD_NUMBER: _builtins.int
+    PUT_FIELD_NUMBER: _builtins.int
+    BEGIN_FIELD_NUMBER: _builtins.int
+    COMMIT_FIELD_NUMBER: _builtins.int
+    ROLLBACK_FIELD_NUMBER: _builtins.int
+    TIMEOUT_S_FIELD_NUMBER: _builtins.int
+    timeout_s: _builtins.float
+    """This call's deadline, in seconds from its arrival. 0 means the default."""
+    @_builtins.property
+    def query(self) -> Global___QueryRequest:
+        """Between `begin` and the transaction's end, it runs in the transaction and its options are ignored."""
+
+    @_builtins.property
+    def get(self) -> Global___GetRequest:
+        """These three are refused while a transaction is open."""
+
+    @_builtins.property
+    def put(self) -> Global___PutRequest: ...
+    @_builtins.property
+    def begin(self) -> Global___ConverseRequest.Begin: ...
+    @_builtins.property
+    def commit(self) -> Global___ConverseRequest.End: ...
+    @_builtins.property
+    def rollback(self) -> Global___ConverseRequest.End: ...
+    def __init__(
+        self,
+        *,
+        query: Global___QueryRequest | None = ...,
+        get: Global___GetRequest | None = ...,
+        put: Global___PutRequest | None = ...,
+        begin: Global___ConverseRequest.Begin | None = ...,
+        commit: Global___ConverseRequest.End | None = ...,
+        rollback: Global___ConverseRequest.End | None = ...,
+        timeout_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["begin", b"begin", "call", b"call", "commit", b"commit", "get", b"get", "put", b"put", "query", b"query", "rollback", b"rollback"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["begin", b"begin", "call", b"call", "commit", b"commit", "get", b"get", "put", b"put", "query", b"query", "rollback", b"rollback", "timeout_s", b"timeout_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_call: _TypeAlias = _typing.Literal["query", "get", "put", "begin", "commit", "rollback"]  # noqa: Y015
+    _WhichOneofArgType_call: _TypeAlias = _typing.Literal["call", b"call"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_call) -> _WhichOneofReturnType_call | None: ...
+
+Global___ConverseRequest: _TypeAlias = ConverseRequest  # noqa: Y015
+
+@_typing.final
+class ConverseReply(_message.Message):
+    """The reply to `begin` and to `rollback` has no result."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Failure(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        MESSAGE_FIELD_NUMBER: _builtins.int
+        DETAIL_FIELD_NUMBER: _builtins.int
+        TRANSACTION_IS_OPEN_FIELD_NUMBER: _builtins.int
+        message: _builtins.str
+        transaction_is_open: _builtins.bool
+        """A failure ends the open transaction, unless the call was refused before it ran."""
+        @_builtins.property
+        def detail(self) -> Global___ErrorDetail: ...
+        def __init__(
+            self,
+            *,
+            message: _builtins.str = ...,
+            detail: Global___ErrorDetail | None = ...,
+            transaction_is_open: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "message", b"message", "transaction_is_open", b"transaction_is_open"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    QUERY_FIELD_NUMBER: _builtins.int
+    GET_FIELD_NUMBER: _builtins.int
+    PUT_FIELD_NUMBER: _builtins.int
+    COMMIT_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    more: _builtins.bool
+    """Further replies to the same request follow."""
+    @_builtins.property
+    def query(self) -> Global___QueryReply: ...
+    @_builtins.property
+    def get(self) -> Global___GetReply: ...
+    @_builtins.property
+    def put(self) -> Global___WriteReply: ...
+    @_builtins.property
+    def commit(self) -> Global___Summary: ...
+    @_builtins.property
+    def failure(self) -> Global___ConverseReply.Failure:
+        """The call failed, and the stream stays usable."""
+
+    def __init__(
+        self,
+        *,
+        query: Global___QueryReply | None = ...,
+        get: Global___GetReply | None = ...,
+        put: Global___WriteReply | None = ...,
+        commit: Global___Summary | None = ...,
+        failure: Global___ConverseReply.Failure | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "failure", b"failure", "get", b"get", "put", b"put", "query", b"query", "result", b"result"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "failure", b"failure", "get", b"get", "more", b"more", "put", b"put", "query", b"query", "result", b"result"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["query", "get", "put", "commit", "failure"]  # noqa: Y015
+    _WhichOneofArgType_result: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_result) -> _WhichOneofReturnType_result | None: ...
+
+Global___ConverseReply: _TypeAlias = ConverseReply  # noqa: Y015
 
 @_typing.final
 class Round(_message.Message):
