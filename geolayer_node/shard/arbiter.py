@@ -5,6 +5,7 @@ Only commits are recorded. A transaction that the gateway does not know has abor
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -22,10 +23,11 @@ class _Ballot:
 
 
 class Arbiter:
-    """Callers hold the store's lock, and sync the disk between `decide` and `publish`."""
+    """Callers sync the disk between `decide` and `publish`. Its lock guards only its two tables."""
 
     def __init__(self, store: Store, participant: Participant) -> None:
         self._store, self._participant = store, participant
+        self._lock = threading.Lock()
         self._open: dict[str, _Ballot] = {}
         # Commits, with the homes that have not yet confirmed them.
         self.undelivered: dict[str, tuple[Decision, set[int]]] = {}
@@ -42,7 +44,7 @@ class Arbiter:
             ballot.votes.setdefault(shard, vote)
 
     def decide(self, transaction: str, *, commit: bool = True) -> Decision:
-        """Commit if asked to and every home has voted yes."""
+        """Commit if asked to and every home has voted yes. This applies the gateway's first slice."""
         ballot = self._open[transaction]
         agreed = [vote.ts for vote in ballot.votes.values() if vote.kind == "yes"]
         decision = Decision(
@@ -56,26 +58,34 @@ class Arbiter:
 
     def publish(self, decision: Decision) -> set[int]:
         """The decision is durable. Returns the homes to tell."""
-        others = set(self._open.pop(decision.transaction).shards) - {self._store.shard}
+        with self._lock:
+            others = set(self._open.pop(decision.transaction).shards) - {self._store.shard}
+            if decision.commit_ts != ABORTED and others:
+                self.undelivered[decision.transaction] = decision, set(others)
         self._participant.release(decision.transaction)
-        if decision.commit_ts != ABORTED and others:
-            self.undelivered[decision.transaction] = decision, set(others)
         return others
 
     def outcome(self, transaction: str) -> Decision | None:
-        if transaction in self._open:
-            return None
-        if transaction in self.undelivered:
-            return self.undelivered[transaction][0]
+        with self._lock:
+            if transaction in self._open:
+                return None
+            if transaction in self.undelivered:
+                return self.undelivered[transaction][0]
         return Decision(transaction, ABORTED)
 
+    def unconfirmed(self) -> list[tuple[Decision, set[int]]]:
+        with self._lock:
+            return [(decision, set(shards)) for decision, shards in self.undelivered.values()]
+
     def confirmed(self, transaction: str, shard: int) -> None:
-        if transaction not in self.undelivered:
-            return
-        _, waiting = self.undelivered[transaction]
-        waiting.discard(shard)
-        if not waiting:
+        with self._lock:
+            if transaction not in self.undelivered:
+                return
+            _, waiting = self.undelivered[transaction]
+            waiting.discard(shard)
+            if waiting:
+                return
             del self.undelivered[transaction]
-            batch = self._store.batch()
-            batch.delete(keys.DECISION + transaction.encode())
-            self._store.write(batch)
+        batch = self._store.batch()
+        batch.delete(keys.DECISION + transaction.encode())
+        self._store.disk.write(batch)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Final
 
-from geolayer.cluster.items import CLAIMS, INDEX, RECORD, is_edge_list
+from geolayer.cluster.items import CLAIMS, INDEX, RECORD, Ids, is_edge_list
 from geolayer_node.shard.messages import Proposal
 from geolayer_node.storage.changes import ListChange, RecordChange
 
 KEY_LOCKS_MAX: Final = 2000  # a larger change locks its whole index
 _ALL_KEYS: Final = -1
+_ITEMS_PER_CALL: Final = 16_384  # no other thread runs during one
 
 
 def index_locks(root: int, facet: str, keys: list[int]) -> list[Hashable]:
@@ -20,7 +21,12 @@ def index_locks(root: int, facet: str, keys: list[int]) -> list[Hashable]:
     return [(root, facet, key) for key in (_ALL_KEYS, *keys)]
 
 
-@dataclass
+def _add_items(locks: set[Hashable], vertices: Ids, facet: str) -> None:
+    for start in range(0, len(vertices), _ITEMS_PER_CALL):
+        locks.update(zip(vertices[start : start + _ITEMS_PER_CALL].tolist(), repeat(facet)))
+
+
+@dataclass(slots=True)
 class Footprint:
     """Locks are named (vertex, facet), (root, facet, key) within an index, or by a request id.
 
@@ -35,7 +41,9 @@ class Footprint:
     def of(cls, proposal: Proposal) -> Footprint:
         footprint = cls()
         for read in proposal.reads:
-            footprint.reads.update(zip(read.vertices.tolist(), repeat(read.facet)))
+            _add_items(footprint.reads, read.vertices, read.facet)
+        for assignment in proposal.assignments:
+            _add_items(footprint.writes, assignment.vertices, RECORD)
         for probe in proposal.probes:
             footprint.reads.update(index_locks(probe.root, probe.facet, [probe.key]))
         for change in proposal.changes:
@@ -55,7 +63,13 @@ class Footprint:
         return name in self.writes or name in self.appends
 
     def collides_with(self, other: Footprint) -> bool:
-        return self._disturbs(other) or other._disturbs(self)
+        return not (
+            self.writes.isdisjoint(other.writes)
+            and self.writes.isdisjoint(other.reads)
+            and self.reads.isdisjoint(other.writes)
+            and self.reads.isdisjoint(other.appends)
+            and self.appends.isdisjoint(other.reads)
+        )
 
     def _lock_keys(self, change: ListChange) -> None:
         if len(change.added_keys) + len(change.removed_keys) > KEY_LOCKS_MAX:
@@ -65,10 +79,3 @@ class Footprint:
         locks = self.writes if change.facet[0] == CLAIMS else self.appends
         keys = change.added_keys.tolist() + change.removed_keys.tolist()
         locks.update((change.vertex, change.facet, key) for key in keys)
-
-    def _disturbs(self, other: Footprint) -> bool:
-        return not (
-            self.writes.isdisjoint(other.writes)
-            and self.writes.isdisjoint(other.reads)
-            and self.appends.isdisjoint(other.reads)
-        )

@@ -45,6 +45,7 @@ class Receipt(msgspec.Struct, frozen=True, array_like=True):
     fingerprint: bytes = b""  # of the request; empty if the id was settled as never applied
     result: bytes | None = b""  # None if residency rules keep it from this DC
     ts: int = 0
+    counters: dict[str, int] = {}  # the update counters, for a repeat
 
 
 class Proposal(msgspec.Struct, array_like=True):
@@ -59,6 +60,9 @@ class Proposal(msgspec.Struct, array_like=True):
     receipt: Receipt | None = None
     assignments: list[Assignment] = []  # the home turns them into changes
     reserve_us: int = 0  # if this attempt fails, how long to keep younger rivals off for the next
+    # Claims, by facet and hash, whose holders' values the gateway has read and found to differ.
+    compared_keys: list[tuple[str, int]] = []
+    begun_ts: int = 0  # of this attempt, by the gateway's clock
 
     @property
     def seniority(self) -> tuple[int, int]:
@@ -82,6 +86,7 @@ class Decision(msgspec.Struct, frozen=True, array_like=True):
 
 class Inquiry(msgspec.Struct, frozen=True):
     transaction: str
+    begun_ts: int = 0
 
 
 class Verdict(msgspec.Struct, frozen=True):

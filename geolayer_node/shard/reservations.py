@@ -34,6 +34,8 @@ class Reservations:
         self._by_holder.pop(proposal.seniority, None)
 
     def in_the_way_of(self, proposal: Proposal, footprint: Footprint, now_us: int) -> list[Proposal]:
+        if not self._by_holder:
+            return []
         self._by_holder = {name: each for name, each in self._by_holder.items() if each.until_us > now_us}
         return [
             each.holder

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from typing import Final
 
-from geolayer.plumbing.bookmarks import RECEIPTS_KEPT_S
 from geolayer_node.peers.peers import Peers
 from geolayer_node.shard.clock import US_PER_S, Clock
 from geolayer_node.shard.commits import Commits
+from geolayer_node.shard.forgetting import Forgetting
 from geolayer_node.shard.log import Log
-from geolayer_node.storage import garbage
+from geolayer_node.shard.standing import Standing
 from geolayer_node.storage.store import Store
 
 _CLOCK_WAIT_S_MAX: Final = 5.0
@@ -29,17 +29,21 @@ class Shard:
         clock_skew_ms: float,
     ) -> None:
         self.store, self.number, self.dc = store, store.shard, store.identity.dcs[store.shard]
-        self._history_us, self._clock_skew_us = int(history_s * US_PER_S), int(clock_skew_ms * 1000)
+        self._clock_skew_us = int(clock_skew_ms * 1000)
         self.log = Log(store, log_bytes)
         self.clock = Clock(store)
-        self.commits = Commits(store, self.log, self.clock, peers, check_space)
+        self.standing = Standing(store, self.log, self.clock)
+        self.commits = Commits(store, self.log, self.clock, self.standing, peers, check_space)
+        self._forgetting = Forgetting(
+            store, self.log, self.clock, self.commits.participant.receipts, int(history_s * US_PER_S)
+        )
 
     def snapshot_ts(self) -> int:
         """A time no earlier than any commit that has been acknowledged, anywhere."""
         return max(self.clock.now(), self.clock.wall_us() + self._clock_skew_us)
 
     def oldest_readable_ts(self) -> int:
-        return self.clock.wall_us() - self._history_us
+        return self._forgetting.horizon_ts
 
     def await_wall_clock(self, ts: int) -> None:
         if (ahead_us := ts - self.clock.wall_us()) > 0:
@@ -47,12 +51,5 @@ class Shard:
 
     def forget_the_old(self) -> None:
         """Call every so often: drops old versions, the log's tail and expired receipts."""
-        garbage.collect(self.store, self.oldest_readable_ts())
-        with self.store.lock:
-            self.log.trim()
-        has_more = True
-        while has_more:
-            with self.store.lock:
-                has_more = self.commits.participant.expire_receipts(
-                    self.clock.wall_us() - RECEIPTS_KEPT_S * US_PER_S
-                )
+        self._forgetting.forget(self.standing.followed_offset())
+        self.store.disk.tidy()

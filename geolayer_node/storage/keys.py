@@ -12,6 +12,7 @@ HISTORY: Final = b"h"  # vertex, inverted timestamp: an older version of a recor
 GARBAGE: Final = b"g"  # timestamp, vertex, facet: an item that will have something to forget
 LOG: Final = b"l"  # offset: a commit, for the DCs that hold copies
 PREPARED: Final = b"p"  # transaction id
+APPLYING: Final = b"a"  # transaction id: how far a large commit has been applied
 DECISION: Final = b"d"  # transaction id
 RECEIPT: Final = b"r"  # request id
 RECEIPT_EXPIRY: Final = b"e"  # timestamp, request id

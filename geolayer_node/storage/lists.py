@@ -13,7 +13,7 @@ from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.storage import keys
 from geolayer_node.storage.changes import ListChange
 from geolayer_node.storage.chunks import NO_IDS, Chunk, Entries, fits, integers, sort_keys, visible
-from geolayer_node.storage.disk import Batch, Disk
+from geolayer_node.storage.disk import Batch, Source
 from geolayer_node.storage.records import BEGINNING_TS
 
 # An insert rewrites one chunk and the directory. At a million entries both are about 40 KB.
@@ -103,11 +103,22 @@ def decode_head(value: bytes) -> Head:
     return unpack(value, Head)
 
 
+def revision_of(value: bytes) -> int:
+    return decode_head(value).revision
+
+
+def size_of(head: Head) -> int:
+    """How many entries the list has now, from its head alone."""
+    if head.directory:
+        return int(_directory(head)[:, _LIVE].sum())
+    return Entries.of(head.inline).live_count() if head.inline.died else len(head.inline.keys) // 8
+
+
 def chunk_keys(vertex: int, facet: str, head: Head) -> list[bytes]:
     return [keys.chunk(vertex, facet, number) for number in _directory(head)[:, _NUMBER].tolist()]
 
 
-def read(disk: Disk, vertex: int, facet: str, head: Head, ts: int, limit: int | None = None) -> EntryList:
+def read(disk: Source, vertex: int, facet: str, head: Head, ts: int, limit: int | None = None) -> EntryList:
     """The list at `ts`. With a `limit`, chunks that are not needed are not read."""
     if not head.directory:
         chunk = visible(head.inline, ts)
@@ -131,7 +142,9 @@ def is_long(head: Head) -> bool:
     return len(_directory(head)) >= LONG_LIST_CHUNKS
 
 
-def read_toward(disk: Disk, vertex: int, facet: str, head: Head, ts: int, neighbours: list[int]) -> EntryList:
+def read_toward(
+    disk: Source, vertex: int, facet: str, head: Head, ts: int, neighbours: list[int]
+) -> EntryList:
     """Of a list in chunks, the entries at `ts` that lead to `neighbours`. Other chunks are not read."""
     directory = _directory(head)
     first_keys = np.ascontiguousarray(directory[:, _FIRST_KEY])
@@ -161,7 +174,7 @@ def count_loops(vertex: int, entry_keys: bytes) -> int:
 
 
 def probe(
-    disk: Disk, vertex: int, facet: str, head: Head, ts: int, wanted_keys: list[int]
+    disk: Source, vertex: int, facet: str, head: Head, ts: int, wanted_keys: list[int]
 ) -> list[list[int]]:
     """For each key, the ids of the entries that have it at `ts`."""
     directory = _directory(head)
@@ -187,12 +200,12 @@ def probe(
     return found
 
 
-def apply(batch: Batch, change: ListChange, ts: int, revision: int) -> None:
-    """Does nothing if the list already has this revision or a later one."""
+def apply(batch: Batch, change: ListChange, ts: int, revision: int) -> bool:
+    """Returns whether the list is new. Does nothing if it already has this revision or a later one."""
     stored = batch.get(keys.head(change.vertex, change.facet))
     head = decode_head(stored) if stored else Head(0, 0, Chunk())
     if head.revision >= revision:
-        return
+        return False
     editor = _Editor(batch, change.vertex, change.facet, head)
     removed = np.sort(sort_keys(change.removed_keys, change.removed_ids))
     for row, positions in editor.rows_of(removed):
@@ -203,6 +216,7 @@ def apply(batch: Batch, change: ListChange, ts: int, revision: int) -> None:
     editor.save(revision, ts)
     if len(removed):
         batch.put(keys.garbage(ts, change.vertex, change.facet), b"")
+    return stored is None
 
 
 def forget(batch: Batch, vertex: int, facet: str, due_ts: int, horizon_ts: int) -> None:
@@ -283,7 +297,7 @@ def _row(entries: Entries, number: int, changed_ts: int) -> list[int]:
     return [int(entries.keys[0]), int(entries.ids[0]), number, entries.live_count(), changed_ts]
 
 
-def _load(source: Disk | Batch, vertex: int, facet: str, number: int) -> Chunk:
+def _load(source: Source, vertex: int, facet: str, number: int) -> Chunk:
     value = source.get(keys.chunk(vertex, facet, number))
     assert value is not None, "a head and its chunks are written together and read under one lock"
     return unpack(value, Chunk)

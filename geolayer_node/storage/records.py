@@ -71,12 +71,13 @@ def read_older(disk: Disk, vertex: int, ts: int) -> Version:
     return NEVER_EXISTED
 
 
-def write_version(batch: Batch, vertex: int, ts: int, payload: bytes) -> None:
-    """Does nothing if the record already has this version or a later one."""
+def write_version(batch: Batch, vertex: int, ts: int, payload: bytes) -> bool:
+    """Returns whether the record is new. Does nothing if it already has this version or a later one."""
     key = keys.head(vertex, RECORD)
     if (previous := batch.get(key)) is not None:
         if version_ts(previous) >= ts:
-            return
+            return False
         batch.put(keys.history(vertex, version_ts(previous)), previous)
         batch.put(keys.garbage(ts, vertex, RECORD), keys.number(version_ts(previous)))
     batch.put(key, encode_version(ts, payload))
+    return previous is None

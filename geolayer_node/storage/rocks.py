@@ -1,22 +1,25 @@
 """RocksDB, through rocksdict. Nothing else imports rocksdict, so its traps are handled once.
 
-Raw mode is on everywhere, because the other mode unpickles values. Iterator bounds and snapshot
-iterators are faulty in rocksdict 0.3.29 and are not used.
+Raw mode is on everywhere, because the other mode unpickles values. Lower bounds and snapshot
+iterators are faulty in rocksdict 0.3.29 and are not used. Writes, single reads and scans hold the GIL.
 """
 
 from __future__ import annotations
 
 import shutil
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
 import rocksdict
 
 from geolayer.errors import StorageError
-from geolayer_node.storage.disk import Batch
+from geolayer_node.storage import damage
+from geolayer_node.storage.disk import Batch, KeyRange, Pair, Source
+from geolayer_node.storage.reclaiming import BLOB_AGE_CUTOFF, Reclaimer
+from geolayer_node.storage.sync_mark import Synced, SyncMark
 
 ROCKS_FOLDER: Final = "rocksdb"  # inside a node's data folder
 BLOCK_CACHE_BYTES: Final = 32 << 20
@@ -32,12 +35,16 @@ def _options() -> rocksdict.Options:
     options.create_if_missing(True)
     options.set_block_based_table_factory(table)
     options.set_write_buffer_size(WRITE_BUFFER_BYTES)
+    options.set_max_write_buffer_number(4)  # a write that waits for a flush holds the GIL meanwhile
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
     # A huge value, such as a load's log entry, would share a block with small ones and slow their reads.
     options.set_enable_blob_files(True)
     options.set_min_blob_size(BLOB_BYTES_MIN)
     options.set_enable_blob_gc(True)
+    options.set_blob_gc_age_cutoff(BLOB_AGE_CUTOFF)
     options.set_keep_log_file_num(3)
+    options.set_max_log_file_size(1 << 20)
+    options.set_max_manifest_file_size(4 << 20)
     options.set_max_open_files(256)
     return options
 
@@ -51,103 +58,235 @@ def write_sst(path: Path, sorted_pairs: Iterable[tuple[bytes, bytes]]) -> None:
     writer.finish()
 
 
+def _open(folder: Path, access: rocksdict.AccessType) -> Any:
+    options = _options()
+    # Unless the family is named, rocksdict gives it saved options, without the filter and the cache.
+    db = rocksdict.Rdict(str(folder), options, {"default": options}, access)
+    return db.get_column_family("default")  # which every read would otherwise look up
+
+
+def _flushed_log(db: Any) -> int:
+    return int(db.property_int_value("rocksdb.min-log-number-to-keep"))
+
+
+def _inspect(folder: Path, synced: Synced) -> None:
+    """Refuse a damaged folder, untouched: opening it to write would discard what cannot be read."""
+    if not (folder / "CURRENT").exists():
+        if synced.sequence or damage.file_numbers(folder, "sst") or damage.file_numbers(folder, "log"):
+            raise damage.damaged(folder, "its file CURRENT is missing")
+        return
+    db = _open(folder, rocksdict.AccessType.read_only(False))
+    try:
+        damage.check_nothing_lost(folder, synced, db.latest_sequence_number(), _flushed_log(db))
+        if (folder / damage.DAMAGE_FILE).exists():
+            cursor = db.iter()
+            cursor.seek_to_first()
+            while cursor.valid():
+                cursor.next()
+            cursor.status()
+            (folder / damage.DAMAGE_FILE).unlink()
+    finally:
+        db.close()
+
+
 class Rocks:
-    """After a write fails, what is on disk is unknown. All later writes fail, and `on_failure` is told."""
+    """After a read or a write fails, the disk is not trusted. Later writes fail, and `on_failure` is told."""
 
     def __init__(self, folder: Path, on_failure: Callable[[StorageError], None] = lambda error: None) -> None:
         self.folder = folder
         self._on_failure = on_failure
         self._failure: StorageError | None = None
-        self._sync_lock = threading.Lock()
-        self._writes = self._synced_writes = 0
+        self._sync_lock = threading.Lock()  # held for one fsync
+        self._synced = Synced()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._db: Any = rocksdict.Rdict(str(folder), _options())
+            self._mark = SyncMark(folder)
+        except OSError as error:
+            raise damage.cannot_open(folder, error) from None
+        try:
+            _inspect(folder, self._mark.read())
+            self._db = _open(folder, rocksdict.AccessType.read_write())
+            self._sync_log()
         except Exception as error:  # rocksdict raises plain Exception
-            remedy = (
-                "Stop the node that is using it." if "lock" in str(error).lower() else "Check the folder."
-            )
-            raise StorageError(f"cannot open {folder}: {error}. {remedy}") from None
-        self._db.flush_wal(True)
+            self._mark.close()
+            raise error if isinstance(error, StorageError) else damage.cannot_open(folder, error) from None
+        thorough = rocksdict.CompactOptions()
+        thorough.set_bottommost_level_compaction(rocksdict.BottommostLevelCompaction.force_optimized())
+        thorough.set_exclusive_manual_compaction(False)
+        self._reclaimer = Reclaimer(self._db, folder, thorough)
+        self._is_closed = False
 
     def get(self, key: bytes) -> bytes | None:
-        value: bytes | None = self._db.get(key)
+        try:
+            value: bytes | None = self._db.get(key)
+        except Exception as error:
+            raise self._failed("read", error) from None
         return value
 
     def get_many(self, keys: list[bytes]) -> list[bytes | None]:
         # Multi-get lets go of the GIL, and getting it back costs more than a few lookups.
-        values: list[bytes | None] = self._db.get(keys) if len(keys) > 16 else list(map(self._db.get, keys))
+        get = self._db.get
+        try:
+            values: list[bytes | None] = get(keys) if len(keys) > 16 else list(map(get, keys))
+        except Exception as error:
+            raise self._failed("read", error) from None
         return values
 
-    def scan(self, start: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
-        cursor = self._db.iter()
-        cursor.seek(start)
-        while cursor.valid() and (key := cursor.key()) < end:
-            yield key, cursor.value()
-            cursor.next()
-        cursor.status()  # raises if the scan ended on a read error and not at the end
+    def scan(self, start: bytes, end: bytes) -> Iterator[Pair]:
+        try:
+            cursor = self._cursor(start, end)
+            while (key := cursor.key()) is not None:
+                yield key, cursor.value()
+                cursor.next()
+            cursor.status()  # raises if the scan ended on a read error and not at the end
+        except Exception as error:
+            raise self._failed("read", error) from None
 
     def scan_keys(self, start: bytes, end: bytes) -> Iterator[bytes]:
-        cursor = self._db.iter()
-        cursor.seek(start)
-        while (key := cursor.key()) is not None and key < end:
-            yield key
-            cursor.next()
-        cursor.status()
+        try:
+            cursor = self._cursor(start, end)
+            while (key := cursor.key()) is not None:
+                yield key
+                cursor.next()
+            cursor.status()
+        except Exception as error:
+            raise self._failed("read", error) from None
+
+    def frozen(self) -> Source:
+        return _Frozen(self._db.snapshot(), self._failed)
 
     def write(self, batch: Batch) -> None:
-        native = rocksdict.WriteBatch(raw_mode=True)
+        native, deletes = rocksdict.WriteBatch(raw_mode=True), 0
         for start, end in batch.deleted_ranges:
             native.delete_range(start, end)
         for key, value in batch.values.items():
             if value is None:
                 native.delete(key)
+                deletes += 1
             else:
                 native.put(key, value)
-        with self._writing():
+        self._check_trusted()
+        try:
             self._db.write(native)
-        self._writes += 1
+        except Exception as error:
+            raise self._failed("write to", error) from None
+        self._reclaimer.deletes += deletes
+        self._reclaimer.freed_bytes += batch.freed_bytes
 
     def sync(self) -> None:
         """Threads that arrive during one fsync share the next."""
-        needed = self._writes
-        if self._synced_writes >= needed and not self._failure:
+        self._check_trusted()
+        if self._synced.sequence >= (needed := self._db.latest_sequence_number()):
             return
-        with self._sync_lock, self._writing():
-            if self._synced_writes < needed:
-                covered = self._writes
-                self._db.flush_wal(True)
-                self._synced_writes = covered
+        with self._sync_lock:
+            self._check_trusted()
+            if self._synced.sequence < needed:
+                try:
+                    self._sync_log()
+                except Exception as error:
+                    raise self._failed("write to", error) from None
 
     def ingest(self, sst_files: list[Path]) -> None:
         """Add the files' pairs atomically and durably. The files are moved in where they can be."""
         options = rocksdict.IngestExternalFileOptions()
         options.set_move_files(True)
         try:
+            self._db.flush()  # or ingesting might, and that holds the GIL
             self._db.ingest_external_file([str(path) for path in sst_files], options)
         except Exception as error:
             raise StorageError(f"cannot add the loaded data to {self.folder}: {error}.") from None
+
+    def purge(self, ranges: Sequence[KeyRange]) -> None:
+        self._check_trusted()
+        try:
+            self._reclaimer.purge(ranges)
+        except StorageError:
+            raise
+        except Exception as error:
+            raise self._failed("write to", error) from None
+
+    def tidy(self) -> None:
+        self._check_trusted()
+        self._mark.flush()
+        if self._reclaimer.is_due():
+            threading.Thread(target=self._reclaim, daemon=True).start()
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.folder).free
 
     def close(self) -> None:
         """Closing flushes, which a failed disk cannot. Then the next open recovers from the log instead."""
-        if not self._failure:
-            with self._sync_lock, self._writing():
-                self._db.close()
-            self._failure = StorageError("the node is stopping.")
+        with self._sync_lock:
+            if self._is_closed:
+                return
+            try:
+                if not self._failure:
+                    self._sync_log()
+                    self._db.flush()
+                    for _ in range(2):  # in both slots
+                        self._mark.write(Synced(self._synced.sequence, _flushed_log(self._db)))
+            except Exception as error:
+                raise self._failed("write to", error) from None
+            finally:
+                self._is_closed = True
+                self._failure = self._failure or StorageError("the node is stopping.")
+                self._reclaimer.stop()
+                with suppress(Exception):  # it tries to flush again, and is told that it has stopped
+                    self._db.close()
+                self._mark.close()
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _cursor(self, start: bytes, end: bytes) -> Any:
+        """Without a bound, a scan walks every tombstone up to the next live key, wherever that is.
+
+        rocksdict does not copy the bound, so the caller keeps `end` alive for as long as the cursor.
+        """
+        options = rocksdict.ReadOptions()
+        options.set_iterate_upper_bound(end)
+        cursor = self._db.iter(options)
+        cursor.seek(start)
+        return cursor
+
+    def _sync_log(self) -> None:
+        sequence = self._db.latest_sequence_number()
+        self._db.flush_wal(True)
+        flushed_log, needed_log = _flushed_log(self._db), self._synced.needed_log
+        if flushed_log != self._synced.flushed_log or not needed_log:
+            needed_log = min(each for each in damage.file_numbers(self.folder, "log") if each >= flushed_log)
+        self._synced = Synced(sequence, flushed_log, needed_log)
+        self._mark.write(self._synced)
+
+    def _reclaim(self) -> None:
+        try:
+            self._reclaimer.reclaim()
+        except Exception as error:
+            self._failed("write to", error)
+
+    def _check_trusted(self) -> None:
         if self._failure:
             raise StorageError(str(self._failure))
-        try:
-            yield
-        except Exception as error:
-            self._failure = StorageError(
-                f"cannot write to {self.folder}: {error}. "
-                "Free space or mend the disk, then start the node again."
-            )
+
+    def _failed(self, action: str, error: Exception) -> StorageError:
+        if self._failure is None:
+            if damage.is_damage(error):
+                self._failure = damage.damaged(self.folder, error)
+                with suppress(OSError):
+                    (self.folder / damage.DAMAGE_FILE).write_text(f"{error}\n")
+            else:
+                self._failure = StorageError(
+                    f"cannot {action} {self.folder}: {error}. "
+                    "Free space or mend the disk, then start the node again."
+                )
             self._on_failure(self._failure)
-            raise self._failure from None
+        return StorageError(str(self._failure))
+
+
+class _Frozen:
+    def __init__(self, snapshot: Any, failed: Callable[[str, Exception], StorageError]) -> None:
+        self._snapshot, self._failed = snapshot, failed
+
+    def get(self, key: bytes) -> bytes:
+        try:
+            value: bytes = self._snapshot[key]
+        except Exception as error:
+            raise self._failed("read", error) from None
+        return value

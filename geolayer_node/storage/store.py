@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -19,6 +18,7 @@ from geolayer_node.storage import keys, lists, records
 from geolayer_node.storage.cache import ItemCache
 from geolayer_node.storage.changes import Change, RecordChange
 from geolayer_node.storage.disk import Batch, Disk
+from geolayer_node.storage.fair_lock import FairLock
 from geolayer_node.storage.lists import EntryList, Targets
 from geolayer_node.storage.records import BEGINNING_TS, Version
 
@@ -46,7 +46,7 @@ class Store:
 
     def __init__(self, disk: Disk, dcs: Sequence[str], shard: int, cache_bytes: int = CACHE_BYTES) -> None:
         self.disk, self.shard = disk, shard
-        self.lock = threading.RLock()
+        self.lock = FairLock()
         self.cache = ItemCache(cache_bytes)
         # Told of each item that changes, or (None, "") when any may have.
         self.watchers: list[Callable[[int | None, str], None]] = []
@@ -199,9 +199,8 @@ class Store:
         return identity
 
 
-def apply_change(batch: Batch, change: Change, ts: int, log_offset: int) -> None:
-    """Applying a change again, or to a copy that already reflects it, does nothing."""
+def apply_change(batch: Batch, change: Change, ts: int, log_offset: int) -> bool:
+    """Returns whether the item is new. A change that the item already reflects does nothing."""
     if isinstance(change, RecordChange):
-        records.write_version(batch, change.vertex, ts, change.payload)
-    else:
-        lists.apply(batch, change, ts, log_offset)
+        return records.write_version(batch, change.vertex, ts, change.payload)
+    return lists.apply(batch, change, ts, log_offset)

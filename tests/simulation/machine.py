@@ -29,7 +29,7 @@ class Machine:
     def boot(self):
         self.store = Store(self.disk, self._dcs, self.shard)
         self.log = Log(self.store, LOG_BYTES)
-        self.clock = Clock(self.store, lambda: self.world.now_us + self.skew_us)
+        self.clock = Clock(self.store, lambda: self.world.now_us + self.skew_us, lambda: self.world.now_us)
         self.participant = Participant(self.store, self.log, self.clock)
         self.arbiter = Arbiter(self.store, self.participant)
         self.copies = Copies(self.store)

@@ -17,6 +17,12 @@ class MemoryDisk:
     def scan_keys(self, start, end):
         return (key for key, _ in self.scan(start, end))
 
+    def frozen(self):
+        return dict(self._pairs)
+
+    def purge(self, ranges):
+        pass
+
     def write(self, batch):
         self._unsynced.append(batch)
         _apply(batch, self._pairs)

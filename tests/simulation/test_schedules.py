@@ -1,6 +1,7 @@
 import pytest
 
 from geolayer_node.replication.copies import Copies
+from geolayer_node.shard import checks
 from geolayer_node.shard.arbiter import Arbiter
 from geolayer_node.shard.clock import Clock
 from geolayer_node.shard.footprint import Footprint
@@ -19,13 +20,18 @@ def test_no_schedule_breaks_the_ledger(monkeypatch):
     )
 
 
-def forgetful_clock(self, store, system_us, remembering=Clock.__init__):
-    remembering(self, store, system_us)
+def forgetful_clock(self, store, *clocks, remembering=Clock.__init__):
+    remembering(self, store, *clocks)
     self._ceiling_ts = self._last_ts = 0
 
 
+def always_holds(*_):
+    yield
+    return True
+
+
 PLANTED_BUGS = {
-    "no validation": (Participant, "_still_holds", lambda *_: True),
+    "no validation": (checks, "still_holds", always_holds),
     "no locks": (Footprint, "collides_with", lambda *_: False),
     "no fsync": (MemoryDisk, "sync", lambda _: None),
     "watermark passes prepared": (Participant, "watermark_ts", lambda self: self._clock.now()),

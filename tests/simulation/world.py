@@ -180,7 +180,7 @@ class World:
                 if machine.copies.wanted.has(vertex, RECORD):
                     assert machine.store.record(vertex, LATEST_TS), "a copy never arrived"
         receipts = (
-            self.machines[n % len(DCS)].participant.receipt(str(n)) for n in range(len(self.transfers))
+            self.machines[n % len(DCS)].participant.receipts.get(str(n)) for n in range(len(self.transfers))
         )
         ts_by_number = {number: receipt.ts for number, receipt in enumerate(receipts) if receipt}
         for number, ts in self.acknowledged:
