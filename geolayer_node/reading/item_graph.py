@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
 import msgspec
@@ -89,6 +89,30 @@ class ItemGraph:
             }
             found = self._confirmed(label, key, wanted, candidates, ahead)
         return [np.array(found.get(_hash_if_storable(value), ()), np.int64) for value in values]
+
+    def is_all_local(self) -> bool:
+        return len(self._roots) == 1
+
+    def has_at_hand(self, vertices: Ids, ahead: Lookahead) -> bool:
+        return self.is_all_local()
+
+    def seek_few(self, label: str, key: str, values: Sequence[Value], ahead: Lookahead) -> list[list[int]]:
+        return [ids.tolist() for ids in self.seek(label, key, values, ahead)]
+
+    def records_few(self, vertices: Sequence[int], ahead: Lookahead) -> list[Record | None]:
+        return self.records(np.array(vertices, np.int64), ahead)
+
+    def expand_few(
+        self,
+        vertices: Sequence[int],
+        hop: Hop,
+        ahead: Lookahead,
+        targets: Mapping[int, Sequence[int]] | None = None,
+    ) -> Sequence[Sequence[int]]:
+        wanted = [(vertex, end) for vertex, ends in (targets or {}).items() for end in ends]
+        pairs = Pairs(*np.array(wanted, np.int64).T) if wanted else None
+        edges = self.expand(np.array(vertices, np.int64), hop, ahead, pairs)
+        return [edges.neighbours[edges.origins == position].tolist() for position in range(len(vertices))]
 
     def guess(self, label: str, key: str, values: Sequence[Value]) -> Ids:
         guesses = np.full(len(values), -1)

@@ -21,7 +21,7 @@ from geolayer_node.reading.lookahead import wanted_keys
 from geolayer_node.reading.messages import Want
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.reading.sources import Sources
-from geolayer_node.reading.trail import Trail
+from geolayer_node.reading.trail import Touch, Trail
 from geolayer_node.replication.streams import BUSY_BEAT_S
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList, Targets
@@ -154,6 +154,11 @@ class Reader:
         self.trail.touch(facet, probed, limit=len(slots) // max(len(probed), 1))
         self.trail.end_step()
         return found
+
+    def take_trail(self, traced: bool) -> list[Touch]:
+        """What was touched so far, for `AccessLog.note_read`. A new trail starts."""
+        touched, self.trail = self.trail.touched, Trail(traced)
+        return touched
 
     def _worth_a_try(self, vertices: Iterable[int]) -> list[int]:
         """Those of the other homes that can be reached."""

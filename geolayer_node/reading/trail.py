@@ -15,6 +15,8 @@ from geolayer_node.storage.lists import Targets
 TOUCHED_IDS_MAX: Final = 1_000_000  # a longer statement's later steps are not logged
 _HEAD_BYTES, _ENTRY_BYTES = 32, 16  # of a fetched list, leaving out edges' properties
 
+Touch = Touched
+
 
 class Trail:
     def __init__(self, is_kept: bool) -> None:

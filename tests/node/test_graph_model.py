@@ -10,6 +10,7 @@ from geolayer.plumbing.budget import Budget
 from geolayer_node.model.graph import Hop, Lookahead, Pairs, Schema
 from geolayer_node.reading import columnar_graph
 from geolayer_node.storage import lists
+from geolayer_node.transactions.runner import transact
 from tests.support.inprocess import Nodes
 
 FACETS = ["", ">A", "<A", ">B", "<B"]
@@ -139,14 +140,14 @@ def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, see
                 model.check(tx)  # a transaction sees its own writes
                 return model
 
-            outcome = nodes[rng.randrange(3)].transact(work, Budget.of_seconds(60))
+            outcome = transact(nodes[rng.randrange(3)].gateway, work, Budget.of_seconds(60))
             history.append((outcome.ts, outcome.result))
             if step % 8 == 3:
                 nodes.place(
                     [random_copies(outcome.result, rng) for _ in range(3)], rng.choice(["stepwise", "random"])
                 )
             for ts, model in (history[-1], rng.choice(history[1:])):
-                graph = nodes[rng.randrange(3)].graph(ts, Budget.of_seconds(60))
+                graph = columnar_graph.graph_at(nodes[rng.randrange(3)].sources, ts, Budget.of_seconds(60))
                 model.check_pairs(graph, rng)
                 model.check(graph)
         assert len(history[-1][1].edges) > 30
