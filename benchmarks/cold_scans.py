@@ -137,7 +137,7 @@ def measure(folder: Path, scan: Scan, sums: Sums) -> bool:
 
 
 def _check(rows: list[list[Any]], expected: dict[str, float]) -> None:
-    found = {group: total for group, total in rows}
+    found = {row[0]: row[1] for row in rows}
     if found.keys() != expected.keys() or not all(math.isclose(found[key], expected[key]) for key in found):
         raise click.ClickException(f"the node answered {found}, but the files sum to {expected}.")
 
