@@ -11,7 +11,8 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from geolayer.plumbing.rpc import Remote
+from geolayer.plumbing.channels import PATIENT
+from geolayer.plumbing.rpc import Empty, Method, Remote
 from geolayer.plumbing.security import Credentials, Security
 from geolayer.plumbing.server import Server
 from geolayer_wan.probes import Probe, measure_link, serve_echo
@@ -168,6 +169,25 @@ def test_ended_connections_leave_no_socket_open(network, ending):
         assert far.recv(1) == b""
     far.close()
     eventually(lambda: psutil.Process().num_fds() <= open_before)
+
+
+def test_calls_between_peers_outlast_a_narrow_link_and_a_long_one(network):
+    """Both at once, since each must take longer than gRPC's timeouts would allow a client."""
+    network.change("a", "b", rtt_ms=200, mbps=2)
+    network.change("c", "b", rtt_ms=4000)
+    large, small = Method("Large", Empty, bytes), Method("Small", Empty, bytes)
+    server = Server(network.peer["b"], Security(), for_peers=True)
+    server.serve(large, lambda *_: bytes(4_200_000))
+    server.serve(small, lambda *_: b"x")
+    server.start()
+    narrow, long = (Remote(network.peer["b"], Credentials(), "b", network.proxy[dc], PATIENT) for dc in "ac")
+    try:
+        calls = narrow.start(large, Empty(), 200), long.start(small, Empty(), 200)
+        assert [len(call.result()) for call in calls] == [4_200_000, 1]
+    finally:
+        narrow.close()
+        long.close()
+        server.stop(0)
 
 
 def test_grpc_is_shaped_even_for_hosts_in_no_proxy(network, monkeypatch):
