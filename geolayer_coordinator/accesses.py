@@ -45,6 +45,9 @@ class Accesses(msgspec.Struct, frozen=True):
         facets = sorted({part.facet for part in touched})
         code_by_facet = {facet: code for code, facet in enumerate(facets)}
         sizes = np.array([len(part.vertices) for part in touched], np.int64)
+        ends = np.cumsum([0, *[len(access.touched) for _, access in logged]])
+        steps = np.array([part.step for part in touched], np.int64).clip(max=_STEP_MAX)
+        part_bytes = np.array([part.part_bytes for part in touched], np.int64).clip(max=_PART_BYTES_MAX)
         return cls(
             facets,
             np.array([origin for origin, _ in logged], np.int8),
@@ -52,11 +55,11 @@ class Accesses(msgspec.Struct, frozen=True):
             np.array([access.weight for _, access in logged], np.float64),
             np.array([access.slo_ms for _, access in logged], np.float64),
             np.array(clock_s, np.float64),
-            np.array([sum(len(part.vertices) for part in access.touched) for _, access in logged], np.int64),
-            np.concatenate([np.zeros(0, np.int64), *(part.vertices for part in touched)]),
+            np.diff(np.append(0, sizes.cumsum())[ends]),
+            np.concatenate([np.zeros(0, np.int64), *[part.vertices for part in touched]]),
             np.repeat(np.array([code_by_facet[part.facet] for part in touched], np.int32), sizes),
-            np.repeat(np.array([min(part.step, _STEP_MAX) for part in touched], np.int16), sizes),
-            np.repeat(np.array([min(part.part_bytes, _PART_BYTES_MAX) for part in touched], np.int32), sizes),
+            np.repeat(steps.astype(np.int16), sizes),
+            np.repeat(part_bytes.astype(np.int32), sizes),
         )
 
     @classmethod
