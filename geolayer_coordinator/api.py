@@ -142,6 +142,7 @@ class Configured(msgspec.Struct, frozen=True):
     choice: Choice
     policy: Policy
     log: LogSummary
+    warnings: list[str] = []
 
 
 class Served(msgspec.Struct, frozen=True):

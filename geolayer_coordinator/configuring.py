@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import difflib
 from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
 from geolayer.cluster.control import Plan
 from geolayer.cluster.layers import LayeredGraph
+from geolayer.cluster.policy import Policy
 from geolayer.cluster.topology import Topology, parse_topology
 from geolayer.errors import InvalidInput
 from geolayer_coordinator.api import Configuration, ConfigureRequest, SettingChanges
 from geolayer_coordinator.catalog import State, checked_settings, with_links_of
+from geolayer_coordinator.fleet import NodeStates
 from geolayer_coordinator.planner.settings import Settings
 
 _INTERVAL_S_MAX: Final = 1e9
@@ -45,6 +48,21 @@ def reconfigured(old: State, request: ConfigureRequest, topology: Topology) -> R
     planned_clock_s = 0.0 if request.clear_log else old.planned_clock_s
     state = replace(state, outdated_by=reason or old.outdated_by, planned_clock_s=planned_clock_s)
     return Reconfigured(state, plan, reason)
+
+
+def policy_warnings(policy: Policy, nodes: NodeStates) -> list[str]:
+    """A misspelt label would restrict nothing. It is no error, since a policy may come before its data."""
+    labels = {
+        label for node in nodes.values() if node for label, count in node.vertices_by_label.items() if count
+    }
+    spelling_by_folded = {label.casefold(): label for label in labels}
+    where = "" if all(nodes.values()) else " in the DCs that are up"
+    warnings = []
+    for label in policy.labels_not_among(labels):
+        near = difflib.get_close_matches(label.casefold(), spelling_by_folded, 1)
+        hint = f"Did you mean {spelling_by_folded[near[0]]!r}?" if near else "Check its spelling."
+        warnings.append(f"The policy names the label {label!r}, which no vertex{where} has. {hint}")
+    return warnings
 
 
 def _configuration(old: Configuration, request: ConfigureRequest) -> Configuration:

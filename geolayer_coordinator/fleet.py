@@ -11,10 +11,12 @@ from geolayer.cluster.control import (
     DRAIN_LOG,
     INVENTORY,
     NODE_STATE,
+    PEER_PROTOCOL,
     Access,
     InventoryPart,
     InventoryRequest,
     NodeState,
+    other_release_message,
 )
 from geolayer.cluster.policy import Policy
 from geolayer.cluster.topology import Topology
@@ -44,6 +46,7 @@ class Fleet:
         self._names = topology.names
         self._remotes = {dc.name: Remote(dc.peer_address, credentials, dc.name) for dc in topology.dcs}
         self.states: NodeStates = dict.fromkeys(self._names)  # as of the last poll
+        self.refusals: dict[str, str] = {}  # why a node that answers counts as down
 
     def call_each(
         self, method: Method[Request, Reply], request: Request, dcs: Iterable[str], timeout_s: float
@@ -70,7 +73,11 @@ class Fleet:
 
     def poll(self) -> NodeStates:
         replies = self.call_each(NODE_STATE, Empty(), self._names, ANSWER_S_MAX).replies
-        self.states = states = {dc: replies.get(dc) for dc in self._names}
+        refusals = {dc: cause for dc, state in replies.items() if (cause := _refusal(state))}
+        for dc in refusals.keys() - self.refusals.keys():
+            _log.error("a node cannot take part", extra={"dc": dc, "cause": refusals[dc]})
+        self.refusals = refusals
+        self.states = states = {dc: None if dc in refusals else replies.get(dc) for dc in self._names}
         return states
 
     def drain_logs(self) -> list[tuple[int, Access]]:
@@ -93,7 +100,9 @@ class Fleet:
             parts_by_dc = dict(zip(self._names, pool.map(fetch, self._names), strict=True))
         down = [dc for dc, parts in parts_by_dc.items() if parts is None]
         if len(down) == len(self._names):
-            raise Unavailable("no DC is up. Start the nodes.", dcs=down)
+            raise Unavailable(
+                f"no DC is up. {next(iter(self.refusals.values()), 'Start the nodes.')}", dcs=down
+            )
         return [part for parts in parts_by_dc.values() for part in parts or ()], down
 
     def latest_epoch(self) -> int:
@@ -102,3 +111,9 @@ class Fleet:
     def close(self) -> None:
         for remote in self._remotes.values():
             remote.close()
+
+
+def _refusal(state: NodeState) -> str:
+    if state.protocol != PEER_PROTOCOL:
+        return other_release_message("The coordinator", state.dc)
+    return state.refusal

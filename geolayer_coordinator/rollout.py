@@ -9,15 +9,16 @@ from __future__ import annotations
 import threading
 from typing import Final, Literal, NamedTuple
 
-from geolayer.cluster.control import ACTIVATE, RETIRE, STAGE, Epoch, NodeState, Plan
+from geolayer.cluster.control import ACTIVATE, PURGE, RETIRE, STAGE, Epoch, NodeState, Plan
 from geolayer.errors import DeadlineExceeded
 from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rpc import Empty
 from geolayer_coordinator.api import Served
 from geolayer_coordinator.catalog import Catalog
 from geolayer_coordinator.fleet import Fleet, NodeStates
 
 CUT_OFF_LAG_MS: Final = 30_000  # a home that a DC has not heard from for so long is not waited for
-_STEP_S_MAX: Final = 600.0  # staging and retiring walk all of a node's copies
+_STEP_S_MAX: Final = 600.0  # staging, retiring and purging walk all of a node's copies
 _BUSY_POLL_S: Final = 0.2
 _IDLE_POLL_S: Final = 2.0
 
@@ -25,7 +26,7 @@ _IDLE_POLL_S: Final = 2.0
 class Step(NamedTuple):
     """What the roll-out needs next of `dcs`. Only they can finish copying."""
 
-    action: Literal["stage", "copy", "activate", "retire"]
+    action: Literal["stage", "copy", "activate", "retire", "purge"]
     dcs: list[str]
 
 
@@ -48,6 +49,7 @@ def next_step(epoch: int, policy_epoch: int, states: NodeStates) -> Step | None:
         Step("copy", [dc for dc, state in up.items() if state.copied_epoch < epoch and is_copying(state)]),
         Step("activate", [dc for dc, state in up.items() if state.active_epoch < epoch]),
         Step("retire", [dc for dc, state in up.items() if may_retire(state)]),
+        Step("purge", [dc for dc, state in up.items() if state.must_purge]),
     )
     return next((step for step in steps if step.dcs), None)
 
@@ -80,7 +82,7 @@ class Rollout:
         if step is None and any(states.values()):
             down = [dc for dc, node in states.items() if node is None]
             with self._progress:
-                self._served_epoch, self._served = epoch, Served(down, _obstacle(epoch, states))
+                self._served_epoch, self._served = epoch, Served(down, self._unfinished(epoch, states))
                 self._progress.notify_all()
         self._wake.wait(_BUSY_POLL_S if step and not self._failures else _IDLE_POLL_S)
 
@@ -113,7 +115,11 @@ class Rollout:
         if step := next_step(state.plan.epoch, state.policy_epoch, states):
             causes = "".join(f" ({dc}: {cause})" for dc, cause in self._failures.items())
             return f"waiting for {', '.join(step.dcs)} to {step.action}{causes}"
-        return _obstacle(state.plan.epoch, states)
+        return self._unfinished(state.plan.epoch, states)
+
+    def _unfinished(self, epoch: int, states: NodeStates) -> str:
+        causes = "".join(f" ({dc}: {cause})" for dc, cause in self._fleet.refusals.items())
+        return _obstacle(epoch, states) + causes
 
     def _take(self, step: Step, plan: Plan) -> dict[str, str]:
         """Returns why it failed, for the DCs where it did."""
@@ -121,5 +127,7 @@ class Rollout:
             return {}
         if step.action == "stage":
             return self._fleet.call_each(STAGE, plan, step.dcs, _STEP_S_MAX).failures
+        if step.action == "purge":
+            return self._fleet.call_each(PURGE, Empty(), step.dcs, _STEP_S_MAX).failures
         method = ACTIVATE if step.action == "activate" else RETIRE
         return self._fleet.call_each(method, Epoch(plan.epoch), step.dcs, _STEP_S_MAX).failures

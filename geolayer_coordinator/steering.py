@@ -28,7 +28,7 @@ from geolayer_coordinator.api import (
 )
 from geolayer_coordinator.catalog import Catalog, State, checked_settings
 from geolayer_coordinator.collector import Collector
-from geolayer_coordinator.configuring import reconfigured
+from geolayer_coordinator.configuring import policy_warnings, reconfigured
 from geolayer_coordinator.fleet import Fleet
 from geolayer_coordinator.model import Model
 from geolayer_coordinator.planner.planning import Placement
@@ -73,6 +73,9 @@ class Steering:
             report = report_on(
                 survey, placement, request.dry_run, gathered_s - started_s, planned_s - gathered_s
             )
+            report = replace(
+                report, notes=report.notes + policy_warnings(state.plan.policy, self._fleet.states)
+            )
             if request.dry_run:
                 self.assessment = survey.assess(survey.current)
                 return report
@@ -99,7 +102,9 @@ class Steering:
         self._collector.collect()
         state = self._catalog.state
         log = self._collector.history.summary()
-        return Configured(state.plan.epoch, state.configuration, state.choice, state.plan.policy, log)
+        policy = state.plan.policy
+        warnings = policy_warnings(policy, self._fleet.states)
+        return Configured(state.plan.epoch, state.configuration, state.choice, policy, log, warnings)
 
     def tune_if_due(self) -> None:
         with self._lock:

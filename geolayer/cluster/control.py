@@ -1,10 +1,11 @@
 """What the coordinator asks of nodes, on their peer ports. Nodes never call the coordinator.
 
-A plan rolls out in three steps. Each is durable, idempotent, and ignored if the node has a later epoch:
+A plan rolls out in these steps. Each is durable, idempotent, and ignored if the node has a later epoch:
 
 1. STAGE: keep the old copies and fetch the new ones. It returns first; see `NodeState.copied_epoch`.
 2. ACTIVATE: route by the plan.
 3. RETIRE: delete the copies that the plan does not list.
+4. PURGE, after a change of residency rules: rewrite the files that still hold barred values.
 
 No order of these can give a wrong answer, since a DC that lacks a copy says so and the home is asked.
 The order above only keeps reads fast meanwhile.
@@ -23,6 +24,16 @@ from geolayer.cluster.policy import Policy
 from geolayer.plumbing.rpc import Empty, Method
 
 RoutingMode = Literal["stepwise", "nearest", "set-cover", "random"]
+
+# Raise it with any change to what nodes say to each other. Nodes that differ refuse each other.
+PEER_PROTOCOL: Final = 2
+
+
+def other_release_message(dc: str, other: str) -> str:
+    return (
+        f"{dc} and {other} run different releases of GeoLayer, which cannot work together. "
+        "Stop the cluster, install one release everywhere, and start it again; the data stays as it is."
+    )
 
 
 class Plan(msgspec.Struct, frozen=True):
@@ -56,9 +67,14 @@ class NodeState(msgspec.Struct, frozen=True):
     replication_bytes_received: int
     wan_bytes: int  # of fetches and commits that it made
     policy: Policy = Policy()  # of the staged epoch
+    unreachable_dcs: list[str] = []
+    copied_bytes: int = 0  # fetched for the staged epoch, since the process started
+    must_purge: bool = False
+    refusal: str = ""  # why it serves no data, if so
+    protocol: int = 1  # which is what a node that does not say speaks
 
 
-class Touched(msgspec.Struct, frozen=True, array_like=True):
+class Touched(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Items of one facet that a statement asked for at once. Each `step` had to wait for those before it."""
 
     step: int
@@ -67,7 +83,7 @@ class Touched(msgspec.Struct, frozen=True, array_like=True):
     part_bytes: int = 0  # about how much of each it reads or writes; 0: all
 
 
-class Access(msgspec.Struct, frozen=True, array_like=True):
+class Access(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A sampled request, which stands for `weight` like it. An item appears in it once."""
 
     op: Literal["read", "write"]
@@ -125,6 +141,7 @@ class Timestamp(msgspec.Struct, frozen=True):
 STAGE: Final = Method("Stage", Plan, Empty)
 ACTIVATE: Final = Method("Activate", Epoch, Empty)
 RETIRE: Final = Method("Retire", Epoch, Empty)
+PURGE: Final = Method("Purge", Empty, Empty)
 NODE_STATE: Final = Method("NodeState", Empty, NodeState, role="read")  # on the client port too
 DRAIN_LOG: Final = Method("DrainLog", Empty, AccessLog)
 INVENTORY: Final = Method("Inventory", InventoryRequest, InventoryPart)  # streams

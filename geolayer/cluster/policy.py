@@ -60,6 +60,17 @@ class Policy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 mask &= sum({1 << topology.index(dc) for dc in rule.stored_in or rule.homed_in})
         return mask
 
+    def bars(self, home: str, dc: str) -> bool:
+        """Whether some rule keeps vertices of this home from `dc`."""
+        return any(
+            home in rule.homed_in and dc not in (rule.stored_in or rule.homed_in) for rule in self.residency
+        )
+
+    def labels_not_among(self, labels: Collection[str]) -> list[str]:
+        """Those that its rules name."""
+        named = {rule.label for rule in self.residency} | {rule.label for rule in self.home}
+        return sorted(label for label in named - {"*"} if not _is_among(label, labels))
+
     def home_for(self, labels: Collection[str], properties: Properties) -> str:
         """The DC that the first matching rule names, or "" to home the vertex where it is created."""
         for rule in self.home:

@@ -15,7 +15,7 @@ from geolayer_cli import steering
 from geolayer_cli.output import json_option, messages, print_json
 from geolayer_cli.planner_options import planner_options
 from geolayer_cli.target import Target, with_target
-from geolayer_coordinator.api import Configured, ConfigureRequest
+from geolayer_coordinator.api import Configured, ConfigureRequest, Served
 
 
 @click.command()
@@ -62,12 +62,24 @@ def configure(
     )
     with messages.status("Configuring"):
         configured = steering.configure(target, request)
-    if policy is not None and (down := steering.await_epoch(target, configured.epoch).down):
-        messages.print(f"Down, and so still under the old policy, with its copies: {', '.join(down)}.")
+    for warning in configured.warnings:
+        messages.print(f"Warning: {warning}")
+    if policy is not None:
+        _say_what_is_left(steering.await_epoch(target, configured.epoch))
     if as_json:
         print_json(msgspec.to_builtins(configured))
     else:
         _show(configured)
+
+
+def _say_what_is_left(served: Served) -> None:
+    if served.down:
+        messages.print(f"Down, and so still under the old policy, with its copies: {', '.join(served.down)}.")
+    if served.unfinished:
+        messages.print(
+            f"The change is not finished: {served.unfinished}. "
+            "Until then, barred copies of an absent home's vertices stay where they are."
+        )
 
 
 def _setting_name(option: str) -> str:

@@ -12,6 +12,7 @@ from geolayer_cli import steering
 from geolayer_cli.forecasts import forecast_table
 from geolayer_cli.output import json_option, messages, print_json, results
 from geolayer_cli.planner_options import planner_options
+from geolayer_cli.rollout_progress import showing_rollout
 from geolayer_cli.target import Target, with_target
 from geolayer_coordinator.api import RebalanceRequest, Report, Served
 from geolayer_coordinator.planner.settings import STRATEGIES
@@ -57,7 +58,7 @@ def rebalance(
         )
     served, started_s = Served([], ""), time.monotonic()
     if not dry_run:
-        with messages.status(f"Rolling out epoch {report.epoch}: {report.moves.copies_added:,} new copies"):
+        with showing_rollout(target, report):
             served = steering.await_epoch(target, report.epoch, timeout_s)
     rollout_s = time.monotonic() - started_s
     if as_json:

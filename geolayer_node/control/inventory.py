@@ -18,6 +18,7 @@ from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.store import Store
 
 ITEMS_PER_PART: Final = 50_000
+_ITEMS_PER_STEP: Final = 4096
 
 
 @dataclass
@@ -38,15 +39,19 @@ class _Gathered:
         )
 
 
-def inventory(store: Store, topology: Topology, request: InventoryRequest) -> Iterator[InventoryPart]:
-    """Not from one instant, and sizes include entries that await collection: it only guides placement."""
+def inventory(store: Store, topology: Topology, request: InventoryRequest) -> Iterator[InventoryPart | None]:
+    """Not from one instant, and sizes include entries that await collection: it only guides placement.
+
+    None marks the end of a step, where the caller may rest.
+    """
     everywhere = (1 << len(topology)) - 1
     mask_of = cache(lambda labels: request.policy.allowed_mask(topology, store.shard, labels))
     gathered: dict[str, _Gathered] = defaultdict(_Gathered)
     allowed = everywhere
-    for key, value in store.disk.scan(
-        *keys.vertex_range(keys.HEAD, root_of(store.shard), root_of(store.shard + 1))
-    ):
+    heads = store.disk.scan(*keys.vertex_range(keys.HEAD, root_of(store.shard), root_of(store.shard + 1)))
+    for count, (key, value) in enumerate(heads, 1):
+        if count % _ITEMS_PER_STEP == 0:
+            yield None
         vertex, facet = keys.item_of_head(key)
         if facet == RECORD:  # which sorts before the vertex's lists
             if kind_of(vertex) == ROOT_KIND:

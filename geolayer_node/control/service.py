@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from geolayer_node.control.inventory import inventory
 from geolayer_node.reading.access_log import AccessLog
 from geolayer_node.reading.columnar_graph import graph_at
 from geolayer_node.reading.sources import Sources
+from geolayer_node.replication.purging import Purging
 
 T = TypeVar("T")
 
@@ -27,6 +28,7 @@ class ControlService:
 
     def __init__(self, sources: Sources, access_log: AccessLog, wan: str) -> None:
         self._sources, self._access_log, self._wan = sources, access_log, wan
+        self._purging = Purging(sources.shard.store, sources.tables, sources.copies, sources.streams.pacer)
         self._started_us = sources.shard.clock.wall_us()
 
     def serve(self, client_server: Server, peer_server: Server) -> None:
@@ -34,16 +36,16 @@ class ControlService:
         peer_server.serve(control.STAGE, _command(tables.stage))
         peer_server.serve(control.ACTIVATE, _command(lambda request: tables.activate(request.epoch)))
         peer_server.serve(control.RETIRE, _command(lambda request: tables.retire(request.epoch)))
+        peer_server.serve(control.PURGE, _command(lambda _: self._purging.purge()))
         peer_server.serve(control.DRAIN_LOG, lambda *_: control.AccessLog(self._access_log.drain()))
-        peer_server.serve_stream(
-            control.INVENTORY, lambda request, _: inventory(sources.shard.store, tables.topology, request)
-        )
+        peer_server.serve_stream(control.INVENTORY, lambda request, _: _inventory(sources, request))
         peer_server.serve(control.FIND_VERTEX, lambda request, call: _find_vertex(sources, request, call))
         for each in (peer_server, client_server):
             each.serve(control.NODE_STATE, lambda *_: self.node_state())
             each.serve(control.AWAIT_VISIBLE, lambda request, call: _await_visible(sources, request.ts, call))
 
     def node_state(self) -> control.NodeState:
+        """Takes no data lock, since a node that is slow to answer is reported down."""
         sources, shard, tables = self._sources, self._sources.shard, self._sources.tables
         names, now_us = tables.topology.names, shard.clock.wall_us()
         return control.NodeState(
@@ -64,6 +66,11 @@ class ControlService:
             replication_bytes_received=sources.streams.bytes_received,
             wan_bytes=sources.peers.wan_bytes,
             policy=tables.policy,
+            unreachable_dcs=[names[peer] for peer in sources.peers if not sources.peers.reachable(peer)],
+            copied_bytes=sources.copies.copied_bytes,
+            must_purge=bool(self._purging.due_homes()),
+            refusal=shard.standing.refusal,
+            protocol=control.PEER_PROTOCOL,
         )
 
 
@@ -73,6 +80,11 @@ def _command(act: Callable[[T], None]) -> Callable[[T, Call], Empty]:
         return Empty()
 
     return handle
+
+
+def _inventory(sources: Sources, request: control.InventoryRequest) -> Iterator[control.InventoryPart]:
+    steps = inventory(sources.shard.store, sources.tables.topology, request)
+    return filter(None, sources.streams.pacer.paced(steps))
 
 
 def _await_visible(sources: Sources, ts: int, call: Call) -> Empty:

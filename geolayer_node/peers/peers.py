@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -10,15 +9,14 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from geolayer.cluster.topology import Topology
-from geolayer.errors import DeadlineExceeded, Error, Unavailable
+from geolayer.errors import DeadlineExceeded, Unavailable
 from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rota import step_aside
 from geolayer.plumbing.rpc import Method, Remote, Reply, Request
 from geolayer.plumbing.security import Credentials
+from geolayer_node.peers.watch import SILENCE_S, SILENCE_S_MAX, Watch
 
-# Every node hears from every other at least once a second, through the replication streams.
-SILENCE_S: Final = 3.0  # then other copies are preferred
-SILENCE_S_MAX: Final = 15.0  # then calls that need it fail; a broken connection counts as this
-RECONNECT_GRACE_S: Final = 4.0  # but each call first gives it this long, as it may just have come back
+RECONNECT_GRACE_S: Final = 4.0  # a call gives a silent DC this long, as it may just have come back
 _POLL_S: Final = 0.05
 
 
@@ -47,31 +45,23 @@ class Peers(Mapping[int, Remote]):
 
     def __init__(self, topology: Topology, own_shard: int, credentials: Credentials, relay: str = "") -> None:
         self.names = topology.names
-        self._remotes = {
-            shard: Remote(dc.peer_address, credentials, dc.name, relay)
+        self.watches = {
+            shard: Watch(
+                dc, topology.rtt_ms[own_shard, shard], topology.mbps[own_shard, shard], credentials, relay
+            )
             for shard, dc in enumerate(topology.dcs)
             if shard != own_shard
         }
-        self._heard_s = dict.fromkeys(self._remotes, time.monotonic() - SILENCE_S)
-        self._trouble: dict[int, str] = {}
         self.wan_bytes = 0
 
     def __getitem__(self, shard: int) -> Remote:
-        return self._remotes[shard]
+        return self.watches[shard].calls
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._remotes)
+        return iter(self.watches)
 
     def __len__(self) -> int:
-        return len(self._remotes)
-
-    def heard_from(self, shard: int) -> None:
-        self._heard_s[shard] = time.monotonic()
-        self._trouble.pop(shard, None)
-
-    def lost(self, shard: int, cause: Error) -> None:
-        self._heard_s[shard] = -math.inf
-        self._trouble[shard] = str(cause)
+        return len(self.watches)
 
     def reachable(self, shard: int) -> bool:
         return self._silence_s(shard) < SILENCE_S
@@ -80,6 +70,7 @@ class Peers(Mapping[int, Remote]):
         since_s = time.monotonic()
         while silent := [shard for shard in shards if not self.reachable(shard)]:
             self.check_still_hopeful(silent, since_s, budget)
+            step_aside()
             time.sleep(_POLL_S)
 
     def check_still_hopeful(self, awaited: Collection[int], since_s: float, budget: Budget) -> None:
@@ -96,7 +87,8 @@ class Peers(Mapping[int, Remote]):
 
     def unavailable(self, shards: Collection[int]) -> Unavailable:
         names = [self.names[shard] for shard in shards]
-        cause = next(filter(None, map(self._trouble.get, shards)), "Try again when it is back.")
+        causes = (self.watches[shard].trouble for shard in shards if shard in self.watches)
+        cause = next(filter(None, causes), "Try again when it is back.")
         return Unavailable(f"this needs {', '.join(names)}, which cannot be reached. {cause}", dcs=names)
 
     def ask_all(
@@ -117,6 +109,7 @@ class Peers(Mapping[int, Remote]):
         }
         replies: dict[int, Reply] = {}
         parts: list[RoundPart] = []
+        step_aside()
         try:
             while pending:
                 self.check_still_hopeful(pending.values(), started_s, budget)
@@ -128,7 +121,7 @@ class Peers(Mapping[int, Remote]):
                     except Unavailable as error:
                         if error.dcs != (self.names[shard],):
                             raise  # it answered, and it is another DC that it lacks
-                        self.lost(shard, error)
+                        self.watches[shard].lost(error)
                     elapsed_ms = (time.monotonic() - started_s) * 1000
                     parts.append(RoundPart(shard, elapsed_ms, call.wire_bytes))
                 if impatient and not any(map(self.reachable, pending.values())):
@@ -142,8 +135,8 @@ class Peers(Mapping[int, Remote]):
         return replies
 
     def close(self) -> None:
-        for remote in self._remotes.values():
-            remote.close()
+        for watch in self.watches.values():
+            watch.close()
 
     def _silence_s(self, shard: int) -> float:
-        return time.monotonic() - self._heard_s[shard] if shard in self._heard_s else 0.0
+        return self.watches[shard].silence_s() if shard in self.watches else 0.0

@@ -2,38 +2,46 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter, defaultdict
-from typing import Final
+from typing import Final, TypeVar
 
-from geolayer.cluster.items import MEMBERS, root_of
+from geolayer.cluster.items import MEMBERS, RECORD, root_of
+from geolayer.plumbing.packing import unpack
 from geolayer_node.model.graph import Statistics
-from geolayer_node.storage.chunks import integers
-from geolayer_node.storage.records import LATEST_TS
+from geolayer_node.storage import keys, lists, records
+from geolayer_node.storage.chunks import Chunk, integers, visible
 from geolayer_node.storage.store import Store
 
+T = TypeVar("T")
+
 SAMPLE_VERTICES: Final = 256
+SAMPLE_CHUNKS: Final = 16  # of a member list, which may have thousands
 _DRIFT_SHARE: Final = 0.2  # new statistics make every cached plan stale, so small changes are ignored
 _EDGE_DRIFT_BYTES_PER_VERTEX: Final = 64
 
 
 class Census:
+    """It reads single keys past the cache, so it needs no data lock and answers whoever holds that."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_shard: dict[int, Statistics] = {}
-        self._sampled_log_end = 0
+        self._combining = threading.Lock()
+        self._counted_log_end = self._sampled_log_end = 0
         self.own = self.total = Statistics()
 
     def vertices_by_label(self) -> dict[str, int]:
         """Exact, for the vertices homed here."""
         root = root_of(self._store.shard)
-        record = self._store.record(root, LATEST_TS)
-        facets = [facet for facet in record.facets if facet[0] == MEMBERS] if record else []
-        return {facet[1:]: self._store.lists([root], facet, LATEST_TS, 0)[root].size for facet in facets}
+        facets = [facet for facet in self._facets_by_vertex([root]).get(root, ()) if facet[0] == MEMBERS]
+        return {facet[1:]: self._entries([root], facet) for facet in facets}
 
     def refresh(self, log_end: int) -> None:
         """Sample again if the counts have drifted, or if enough was written that the degrees may have."""
-        if log_end == self._sampled_log_end:
+        if log_end == self._counted_log_end:
             return
+        self._counted_log_end = log_end
         counts, before = self.vertices_by_label(), self.own.vertices_by_label
         drifted = any(abs(n - before.get(label, 0)) > _DRIFT_SHARE * n for label, n in counts.items())
         written_bytes = log_end - self._sampled_log_end
@@ -43,24 +51,46 @@ class Census:
             self.hear(self._store.shard, self.own)
 
     def hear(self, shard: int, statistics: Statistics) -> None:
-        with self._store.lock:
+        with self._combining:
             if self._by_shard.get(shard, Statistics()) != statistics:
                 self._by_shard[shard] = statistics
                 self.total = _combine(list(self._by_shard.values()))
 
     def _mean_degrees(self, label: str) -> dict[str, float]:
-        root = root_of(self._store.shard)
-        members = integers(self._store.lists([root], MEMBERS + label, LATEST_TS)[root].keys)
-        sample = members[:: max(len(members) // SAMPLE_VERTICES, 1)].tolist()
-        owners = defaultdict(list)
-        for vertex, version in self._store.records(sample, LATEST_TS).items():
-            for facet in version.record.facets if version.record else ():
+        sample, owners = self._sample(label), defaultdict(list)
+        for vertex, facets in self._facets_by_vertex(sample).items():
+            for facet in facets:
                 owners[facet].append(vertex)
+        return {facet: self._entries(vertices, facet) / len(sample) for facet, vertices in owners.items()}
+
+    def _sample(self, label: str) -> list[int]:
+        root, facet = root_of(self._store.shard), MEMBERS + label
+        members: list[int] = []
+        for head in self._heads([root], facet):
+            stored = self._store.disk.get_many(_evenly(lists.chunk_keys(root, facet, head), SAMPLE_CHUNKS))
+            for chunk in [head.inline, *(unpack(value, Chunk) for value in stored if value)]:
+                members += integers(visible(chunk, records.LATEST_TS).keys).tolist()
+        return _evenly(members, SAMPLE_VERTICES)
+
+    def _facets_by_vertex(self, vertices: list[int]) -> dict[int, tuple[str, ...]]:
+        values = self._store.disk.get_many(keys.heads(vertices, RECORD))
         return {
-            facet: sum(each.size for each in self._store.lists(vertices, facet, LATEST_TS, 0).values())
-            / len(sample)
-            for facet, vertices in owners.items()
+            vertex: record.facets
+            for vertex, value in zip(vertices, values, strict=True)
+            if value and (record := records.decode_version(value).record)
         }
+
+    def _entries(self, vertices: list[int], facet: str) -> int:
+        return sum(map(lists.size_of, self._heads(vertices, facet)))
+
+    def _heads(self, vertices: list[int], facet: str) -> list[lists.Head]:
+        values = self._store.disk.get_many(keys.heads(vertices, facet))
+        return [lists.decode_head(value) for value in values if value]
+
+
+def _evenly(things: list[T], count: int) -> list[T]:
+    """At least `count` of them and fewer than twice that, or all."""
+    return things[:: max(len(things) // count, 1)]
 
 
 def _combine(parts: list[Statistics]) -> Statistics:

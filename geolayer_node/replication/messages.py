@@ -15,6 +15,19 @@ from geolayer_node.model.graph import Statistics
 from geolayer_node.storage.changes import Commit
 
 
+class Greeting(msgspec.Struct, frozen=True):
+    """What two nodes tell each other before either counts the other as up."""
+
+    protocol: int
+    shard: int = 0
+    run: str = ""
+    # What the sender remembers of the receiver, which shows whether that runs on its latest data.
+    store_id: str = ""
+    watermark_ts: int = 0
+    offset: int = 0
+    refusal: str = ""  # why the sender serves no data, if so
+
+
 class Follow(msgspec.Struct, frozen=True):
     shard: int
     home_store_id: str  # empty on first contact
@@ -24,10 +37,12 @@ class Follow(msgspec.Struct, frozen=True):
     held: bytes | None
     epoch: int
     policy: Policy = Policy()  # of that epoch, which the home may not have heard of yet
+    watermark_ts: int = 0
+    protocol: int = 1  # which is what a node that does not say speaks
 
 
 class Update(msgspec.Struct, omit_defaults=True):
-    """Applied atomically, in the order of the fields."""
+    """Applied in the order of the fields; `offset` and `watermark_ts` count once all of it is."""
 
     offset: int  # where the next update starts
     watermark_ts: int  # all commits up to this time have now been sent
@@ -47,4 +62,5 @@ class Update(msgspec.Struct, omit_defaults=True):
         return bool(changes or self.store_id) or self.copied_epoch is not None
 
 
+GREET: Final = Method("Greet", Greeting, Greeting)
 FOLLOW: Final = Method("Follow", Follow, Update)

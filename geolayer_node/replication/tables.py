@@ -35,6 +35,8 @@ class Tables:
         self.staged = store.meta("staged_plan", Plan, Plan())
         self.routes = self._decode(store.meta("active_plan", Plan, Plan()))
         self.retired_epoch = store.meta("retired_epoch", int, 0)
+        # Of the last change to the residency rules.
+        self.residency_epoch = store.meta("residency_epoch", int, self.staged.epoch)
         self.on_wanted_change: Callable[[], None] = lambda: None
 
     @property
@@ -49,8 +51,11 @@ class Tables:
         with self._changing:
             if plan.epoch <= self.staged.epoch:
                 return
-            self._copies.widen(self._decode(plan).copies_by_dc[self._store.shard], staged_plan=plan)
-            self.staged = plan
+            is_same = plan.policy.residency == self.policy.residency
+            residency_epoch = self.residency_epoch if is_same else plan.epoch
+            items = self._decode(plan).copies_by_dc[self._store.shard]
+            self._copies.widen(items, staged_plan=plan, residency_epoch=residency_epoch)
+            self.residency_epoch, self.staged = residency_epoch, plan
             self.on_wanted_change()
 
     def activate(self, epoch: int) -> None:

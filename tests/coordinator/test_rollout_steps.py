@@ -57,6 +57,9 @@ def after(action, state, epoch, homes, down):
         # Both are up, but the link between them is cut.
         (node(2, awaits="b", lag_ms=60_000), node(2, 2), 0, Step("activate", ["a", "b"])),
         (node(2, 1, 2, awaits="b", lag_ms=60_000), node(2, 2, 2), 0, None),
+        # Files are rewritten last, when the copies have gone.
+        (replace(node(2, 2, 2), must_purge=True), node(2, 2, 2, 2), 2, Step("retire", ["a"])),
+        (replace(node(2, 2, 2, 2), must_purge=True), node(2, 2, 2, 2), 2, Step("purge", ["a"])),
         # Nodes that are ahead of a catalog restored from an old copy are left alone.
         (node(5, 4, 4, 4), node(5, 4, 4, 4), 0, None),
     ],

@@ -2,7 +2,12 @@
 
 import csv
 import json
+import random
+import re
 import shutil
+import string
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -121,8 +126,9 @@ def test_a_roll_out_survives_crashes_half_way(cluster):
     cluster.cut("a", "c")  # holds the roll-out at its copying step
     epoch = steering.plan_placement(cluster.target, RebalanceRequest("full")).epoch
     eventually(lambda: epochs(cluster, "staged") == [epoch] * 3)
-    with pytest.raises(DeadlineExceeded, match=r"waiting for .*c to copy"):
-        steering.await_epoch(cluster.target, epoch, timeout_s=2)
+    eventually(lambda: re.search("waiting for .*c to copy", steering.overview(cluster.target, 60).rollout))
+    with pytest.raises(DeadlineExceeded):
+        steering.await_epoch(cluster.target, epoch, timeout_s=0.2)
     assert epochs(cluster, "active") == [epoch - 1] * 3
     cluster.kill(COORDINATOR, "c")
     cluster.heal()
@@ -152,6 +158,37 @@ def test_a_policy_takes_copies_away_and_explains_the_slos_it_breaks(cluster, pol
     assert rounds_at(cluster, "b", [1]) == [0]
     (unmet,) = ask(cluster, "rebalance")["unmet_slos"]
     assert (unmet["origin"], unmet["cause"]) == ("c", "residency")
+
+
+def test_once_a_policy_is_in_force_the_values_that_it_bars_are_in_no_file(cluster, policy):
+    def found_in(dc):
+        content = b""
+        for path in filter(Path.is_file, cluster.data_folder(dc).rglob("*")):
+            with suppress(FileNotFoundError):  # compacted away meanwhile
+                content += path.read_bytes()
+        return sum(secret.encode() in content for secret in secrets)
+
+    chance = random.Random(1)  # random letters, which compression leaves as they are
+    secrets = ["".join(chance.choices(string.ascii_letters, k=24)) for _ in range(200)]
+    with cluster.target.connect("a") as db:
+        db.query("UNWIND $all AS s CREATE (:Card {number: s})-[:PIN {pin: s}]->(:Card)", {"all": secrets})
+        bookmark = db.bookmark
+    ask(cluster, "rebalance", "--strategy", "full")
+    with cluster.target.connect("c", bookmark=bookmark) as db:  # leaves old versions, and rows in a receipt
+        db.query("MATCH (c:Card) SET c.seen = true RETURN c.number", request_id="c/cards")
+    eventually(lambda: found_in("c") > 100)
+    policy.write_text('[[residency]]\nlabel = "Card"\nhomed_in = ["a"]\nstored_in = ["a", "b"]\n')
+    ask(cluster, "configure", "--policy", policy)
+    assert found_in("c") == 0
+    assert found_in("b") > 100
+
+
+def test_a_policy_that_names_a_label_which_no_vertex_has_gets_a_warning(cluster, policy):
+    policy.write_text(policy.read_text() + '[[residency]]\nlabel = "docs"\nhomed_in = ["b"]\n')
+    warning = "The policy names the label 'docs', which no vertex has. Did you mean 'Doc'?"
+    result = CliRunner().invoke(cli, ["configure", "--dir", str(cluster.folder), "--policy", str(policy)])
+    assert (result.exit_code, result.stderr.splitlines()) == (0, [f"Warning: {warning}"])
+    assert warning in ask(cluster, "rebalance", "--dry-run")["notes"]
 
 
 def test_a_change_of_policy_names_the_dcs_that_it_has_not_reached(cluster, policy):

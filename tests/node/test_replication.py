@@ -14,6 +14,7 @@ from geolayer_cli.commands.verify import verify_cluster
 from geolayer_node.loading.ledgers import write_ledger
 from geolayer_node.loading.service import Loads
 from geolayer_node.model.ledger import Ledger
+from geolayer_node.peers import peers
 from geolayer_node.replication import feed
 from geolayer_node.storage import garbage, keys
 from geolayer_node.storage.lists import encode_list
@@ -52,6 +53,11 @@ def test_a_dc_that_missed_more_than_the_log_holds_copies_afresh(tmp_path):
         assert nodes[1].store.record(kept, LATEST_TS).properties == {"n": 29}
         assert keys_of(nodes[1], deleted) == []
         assert verify_cluster(nodes.target, 60).problems == []
+
+
+def test_a_home_learns_how_much_of_its_log_all_followers_have(nodes):
+    nodes.connect(0).put(None, {"filler": "x" * 200_000})
+    eventually(lambda: nodes[0].shard.standing.followed_offset() > 200_000)
 
 
 def test_a_deleted_vertex_leaves_no_bytes_in_any_dc_once_history_has_passed(nodes):
@@ -95,7 +101,7 @@ def test_a_rule_chooses_the_home_of_a_new_vertex(nodes):
     assert [shard_of(vertex) for vertex in created] == [2, 1, 0]
 
 
-def test_with_a_dc_down_its_copies_serve_and_what_needs_it_names_it(nodes):
+def test_with_a_dc_down_its_copies_serve_and_what_needs_it_names_it(nodes, monkeypatch):
     a, c = nodes.connect(0), nodes.connect(2)
     a.put(account(0), {"balance": 1})
     copied, uncopied = c.put(account(1), {"balance": 10}), c.put(account(2), {"balance": 20})
@@ -110,36 +116,34 @@ def test_with_a_dc_down_its_copies_serve_and_what_needs_it_names_it(nodes):
     a.put(account(0), {"balance": 2})
     assert nodes.connect(1).query(BALANCE, {"id": 0}, consistency="strong").rows == [[2]]
     b = nodes.connect(1)
+    monkeypatch.setattr(peers, "RECONNECT_GRACE_S", 0)
     for needs_it in (
-        lambda: b.get(uncopied, timeout=1),
-        lambda: b.get(copied, consistency="strong", timeout=1),
-        lambda: b.write([Put(copied, {"balance": 0})], timeout=1),
-        lambda: b.query("MATCH (a:Account) RETURN a.id", timeout=1),
-        lambda: a.get(copied, timeout=1),  # this session has seen a later time than the copy can vouch for
+        lambda: b.get(uncopied),
+        lambda: b.get(copied, consistency="strong"),
+        lambda: b.write([Put(copied, {"balance": 0})]),
+        lambda: b.query("MATCH (a:Account) RETURN a.id"),
+        lambda: a.get(copied),  # this session has seen a later time than the copy can vouch for
     ):
         with pytest.raises(geolayer.Unavailable, match="needs c") as raised:
             needs_it()
         assert raised.value.dcs == ("c",)
+    monkeypatch.undo()
     nodes.start(2)
     nodes.settle()
     assert b.get(copied, consistency="strong").properties["balance"] == 10
 
 
-def test_a_dc_that_returns_with_an_empty_disk_is_not_believed(nodes):
+def test_a_dc_that_returns_with_an_empty_disk_is_not_believed(nodes, monkeypatch):
     vertex = nodes.connect(2).put(None, {"balance": 10})
     nodes.place([EVERYTHING] * 3)
     nodes.stop(2)
     shutil.rmtree(nodes.folder / "c")
     nodes.start(2)
-    eventually(
-        lambda: (
-            nodes[2].replication.streams.is_replacement
-            and "another data folder" in str(nodes[0].peers.unavailable([2]))
-        )
-    )
+    eventually(lambda: "another data folder" in str(nodes[0].peers.unavailable([2])))
+    monkeypatch.setattr(peers, "RECONNECT_GRACE_S", 0)
     assert nodes.connect(0).get(vertex, consistency="eventual").properties == {"balance": 10}
     with pytest.raises(geolayer.Unavailable, match="another data folder"):
-        nodes.connect(0).get(vertex, consistency="strong", timeout=1)
+        nodes.connect(0).get(vertex, consistency="strong")
     with pytest.raises(geolayer.StorageError, match="another data folder"):
         nodes.connect(2).get(vertex)
 
