@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint stubs faults netem-check package-check bench bench-quick
+.PHONY: install demo test lint stubs faults soak netem-check package-check bench bench-quick
 
 install: .venv/.installed
 
@@ -29,6 +29,10 @@ stubs: .venv/.installed-dev
 # The long fault run: docs/consistency.md.
 faults: .venv/.installed-dev
 	$(BIN)/python -m tests.faults.long_run
+
+# Twenty minutes of ageing: docs/consistency.md.
+soak: .venv/.installed
+	$(BIN)/python -m benchmarks.soak
 
 # Boots a kernel that has netem under qemu: docs/wan.md.
 netem-check: .venv/.installed
