@@ -11,6 +11,7 @@ from typing import Final
 import click
 
 from geolayer.errors import Error
+from geolayer_cli.printable import printable
 
 # Each command is the function of its name in this module of geolayer_cli.commands. They are imported
 # on demand, so that `geolayer query` does not wait for scipy and pyarrow.
@@ -65,6 +66,7 @@ def main() -> None:
     try:
         cli(prog_name="geolayer")
     except Error as error:
-        sys.exit(f"error: {error}")
+        sys.exit(printable(f"error: {error}"))
     except OSError as error:
-        sys.exit(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}.")
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        sys.exit(printable(f"error: {cause}."))
