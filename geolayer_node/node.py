@@ -13,6 +13,8 @@ from geolayer.errors import InvalidInput, StorageError
 from geolayer.plumbing.server import Server
 from geolayer_node import analytics
 from geolayer_node.api.service import GraphService
+from geolayer_node.bolt.door import Door
+from geolayer_node.bolt.server import BoltServer
 from geolayer_node.control.service import ControlService
 from geolayer_node.loading.exporting import serve_exports
 from geolayer_node.loading.service import SWEEP_PERIOD_S, Loads
@@ -22,12 +24,14 @@ from geolayer_node.reading.access_log import AccessLog
 from geolayer_node.reading.sources import Sources
 from geolayer_node.replication.replication import Replication
 from geolayer_node.sessions.metrics import Metrics
+from geolayer_node.sessions.open_transactions import EXPIRE_PERIOD_S
 from geolayer_node.sessions.options import Allowances
 from geolayer_node.sessions.sessions import Sessions
 from geolayer_node.settings import Settings
 from geolayer_node.shard.shard import Shard
 from geolayer_node.storage.rocks import ROCKS_FOLDER, Rocks
 from geolayer_node.storage.store import Store
+from geolayer_node.transactions.builds import DRIVE_PERIOD_S, Builds
 from geolayer_node.transactions.gateway import Gateway
 from geolayer_node.transactions.id_pool import IdPool
 from geolayer_node.upkeep import backup, verification
@@ -64,10 +68,13 @@ class Node:
         self.replication = Replication(self.shard, self.peers, topology)
         self.sources = Sources(self.shard, self.peers, self.replication, settings.cache_bytes // 2)
         self.gateway = Gateway(self.sources, IdPool(self.store, self.peers), AccessLog())
+        self.builds = Builds(self.gateway)
         self.control = ControlService(self.sources, self.gateway.access_log, settings.wan)
         self.metrics = Metrics(self.control.node_state)
-        allowances = Allowances(settings.query_memory_bytes, settings.slow_query_ms)
-        self.sessions = Sessions(self.gateway, allowances, self.metrics)
+        allowances = Allowances(
+            settings.query_memory_bytes, settings.slow_query_ms, settings.history_s, settings.import_folder
+        )
+        self.sessions = Sessions(self.gateway, self.builds, allowances, self.metrics)
         self.loads = Loads(self.gateway, folder / "loading", self.disk.free_bytes, settings.free_bytes_min)
 
     def start(self) -> None:
@@ -78,15 +85,24 @@ class Node:
         self._every(0.5, shard.commits.recover)
         self._every(1.0, lambda: census.refresh(shard.log.bounds.end))
         self._every(min(10.0, self.settings.history_s), shard.forget_the_old)
+        self._every(DRIVE_PERIOD_S, self.builds.drive)
+        self._every(EXPIRE_PERIOD_S, self.sessions.open_transactions.expire)
         self._every(SWEEP_PERIOD_S, self.loads.sweep)
         self.peer_server.start()
         self.replication.streams.start()
+        admission, tables = self.client_server.admission, self.replication.tables
+        door = Door(
+            self.sessions, admission, self.settings.security, tables, shard.number, self.peers.reachable
+        )
+        self.bolt_server.start(door)  # first, so that a healthy node serves both
         self.client_server.start()
 
     def stop(self, grace_s: float = 2.0) -> None:
         """Calls in progress get `grace_s` to finish."""
+        self.bolt_server.stop(grace_s)
         self.client_server.stop(grace_s)
         self.stopping.set()
+        self.builds.stop()
         self.replication.streams.stop()
         self.peer_server.stop(grace_s)
         for task in self._tasks:
@@ -108,7 +124,7 @@ class Node:
 
     def _open_doors(self) -> None:
         clients, peers, settings = self.client_server, self.peer_server, self.settings
-        for part in (self.shard.commits, self.gateway.ids, self.replication.streams):
+        for part in (self.shard.commits, self.gateway.ids, self.builds, self.replication.streams):
             part.serve(peers)
         fetch_service.serve(peers, self.sources)
         GraphService(self.sessions, self.replication.tables, self.shard.number).serve(clients)
@@ -143,6 +159,11 @@ class Node:
             for_peers=True,
             # Every client call anywhere may be waiting here at once, and decisions must still get through.
             calls_max=(settings.client_calls_max + 16) * len(topology),
+            allow_insecure=settings.allow_insecure,
+        )
+        self.bolt_server = BoltServer(
+            settings.bolt_listen or own.bolt_address,
+            settings.security,
             allow_insecure=settings.allow_insecure,
         )
 

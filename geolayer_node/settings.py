@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from geolayer.plumbing.budget import QUERY_MEMORY_BYTES_MAX
 from geolayer.plumbing.security import Security
@@ -13,6 +14,7 @@ from geolayer_node.shard.log import LOG_BYTES
 class Settings:
     listen: str = ""  # default: the topology's address
     peer_listen: str = ""
+    bolt_listen: str = ""
     security: Security = field(default_factory=Security)
     allow_insecure: bool = False
     wan: str = "off"
@@ -26,3 +28,4 @@ class Settings:
     free_bytes_min: int = 64 << 20  # below this, writes are refused while there is room to finish others
     clock_skew_ms: float = 0.0  # the most that two nodes' clocks differ
     slow_query_ms: float = 2000.0
+    import_folder: Path | None = None  # the only one that LOAD CSV may read

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import logging
+import resource
 import signal
 import sys
 from pathlib import Path
@@ -20,6 +21,7 @@ from geolayer_node.node import Node
 from geolayer_node.settings import Settings
 
 _DEFAULTS: Final = Settings()
+_OPEN_FILES: Final = 16_384
 _POSITIVE: Final = click.IntRange(min=1)
 
 
@@ -29,6 +31,7 @@ _POSITIVE: Final = click.IntRange(min=1)
 @click.option("--data", required=True, type=click.Path(path_type=Path), help="Its data folder.")
 @click.option("--listen", default="", metavar="HOST:PORT", help="For clients, if not the topology's address.")
 @click.option("--peer-listen", default="", metavar="HOST:PORT", help="For peers, if not the topology's.")
+@click.option("--bolt-listen", default="", metavar="HOST:PORT", help="For Bolt, if not the topology's.")
 @click.option("--metrics-listen", default="", metavar="HOST:PORT", help="Serve Prometheus metrics here.")
 @click.option("--security", "security_folder", type=click.Path(path_type=Path), help="From `geolayer certs`.")
 @click.option("--allow-insecure", is_flag=True, help="Listen beyond loopback without --security.")
@@ -56,6 +59,11 @@ _POSITIVE: Final = click.IntRange(min=1)
 @click.option(
     "--slow-query-ms", default=_DEFAULTS.slow_query_ms, type=click.FloatRange(0), help="Log slower calls."
 )
+@click.option(
+    "--import-folder",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Let LOAD CSV read the files in this folder.",
+)
 def node(
     topology_file: str,
     dc: str,
@@ -81,6 +89,7 @@ def node(
         **options,
     )
     configure_logging(dc=dc)
+    _allow_many_connections()
     running = Node(topology, dc, data, settings)
     if metrics_listen:
         _serve_metrics(running, metrics_listen)
@@ -104,6 +113,13 @@ def _serve_metrics(running: Node, address: str) -> None:
         start_http_server(port, host, running.metrics.registry)
     except OSError as error:
         raise cannot_listen(address, error) from None
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _tune_interpreter() -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import msgspec
 
 from geolayer.cluster.items import CLAIMS, MEMBERS, claims_facet, index_facet, root_of, shard_of
 from geolayer.values import Value
-from geolayer_node.model.graph import Record, Schema
+from geolayer_node.model.graph import Build, Record, Schema
 from geolayer_node.model.key_hash import key_hash, owner_of
 
 Entry = tuple[int, str, int, int]  # root, facet, key, id
@@ -31,9 +32,27 @@ def schema_to_record(schema: Schema) -> Record:
 
 @lru_cache(8)
 def index_facets(schema: Schema) -> dict[str, tuple[str, str]]:
-    """The label and key behind each index's facet."""
-    facets = {index_facet(*pair): pair for pair in schema.indexes}
-    return facets | {claims_facet(*pair): pair for pair in schema.unique_keys}
+    """The label and key behind each facet that writes must keep in step, those being filled too."""
+    declared = schema.declared()
+    facets = {index_facet(*pair): pair for pair in declared.indexes}
+    return facets | {claims_facet(*pair): pair for pair in declared.unique_keys}
+
+
+def facet_of(build: Build) -> str:
+    return (index_facet if build.kind == "index" else claims_facet)(build.label, build.key)
+
+
+def unsettled_facets(schema: Schema) -> set[str]:
+    """Those that are being filled or emptied, and so need not match the records."""
+    return set(map(facet_of, schema.builds))
+
+
+def with_builds(declared: Schema, builds: Sequence[Build]) -> Schema:
+    """The schema to store: plans must not see what is still being filled."""
+    unsettled = set(map(facet_of, builds))
+    indexes = tuple(pair for pair in declared.indexes if index_facet(*pair) not in unsettled)
+    unique_keys = tuple(pair for pair in declared.unique_keys if claims_facet(*pair) not in unsettled)
+    return Schema(indexes, unique_keys, declared.names, tuple(builds))
 
 
 def index_entry(facet: str, dc_count: int, vertex: int, value: Value) -> Entry:

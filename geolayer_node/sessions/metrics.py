@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Final
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
@@ -38,13 +37,8 @@ class Metrics(Collector):
         if wan_rounds:
             rounds.inc(wan_rounds)
 
-    @contextmanager
-    def counting_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._errors.labels(type(error).__name__).inc()
-            raise
+    def count_error(self, error: Exception) -> None:
+        self._errors.labels(type(error).__name__).inc()
 
     def collect(self) -> Iterator[Metric]:
         state = self._state()

@@ -27,4 +27,5 @@ class Options(NamedTuple):
 class Allowances:
     query_memory_bytes: int
     slow_query_ms: float
+    history_s: float
     import_folder: Path | None = None  # the only one that LOAD CSV may read

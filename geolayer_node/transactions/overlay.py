@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -19,55 +20,87 @@ from geolayer_node.storage.lists import NO_LIST, EntryList, Targets, count_loops
 from geolayer_node.storage.records import Version, pack_record
 
 
-@dataclass
+class _Columns(NamedTuple):
+    keys: array[int]
+    ids: array[int]
+    properties: list[bytes]
+
+
 class ListEdit:
-    added: dict[int, dict[int, bytes]] = field(default_factory=dict)  # by key, then id: packed properties
-    removed: set[tuple[int, int]] = field(default_factory=set)
-    bulk: list[tuple[Ids, Ids]] = field(default_factory=list)  # added too, but not seen by reads
+    """Reading it after each addition, as MERGE does, costs a copy of bytes and no walk of the entries."""
+
+    __slots__ = ("_columns", "added", "bulk", "removed")
+
+    def __init__(self) -> None:
+        self.added: dict[int, dict[int, bytes]] = {}  # by key, then id: packed properties
+        self.removed: set[tuple[int, int]] = set()
+        self.bulk: list[tuple[Ids, Ids]] = []  # added too, but not seen by reads
+        self._columns: _Columns | None = None  # of `added`, once they have been asked for
 
     def add(self, key: int, entry_id: int, properties: bytes = b"") -> None:
-        self.added.setdefault(key, {})[entry_id] = properties
+        by_id = self.added.setdefault(key, {})
+        if entry_id in by_id:
+            self._columns = None
+        by_id[entry_id] = properties
+        if self._columns:
+            self._columns.keys.append(key)
+            self._columns.ids.append(entry_id)
+            self._columns.properties.append(properties)
 
     def remove(self, key: int, entry_id: int) -> None:
         if self.added.get(key, {}).pop(entry_id, None) is None:
             self.removed.add((key, entry_id))
+        else:
+            self._columns = None
 
-    def over(self, vertex: int, stored: EntryList) -> EntryList:
+    def over(self, vertex: int, stored: EntryList, neighbours: list[int] | None = None) -> EntryList:
+        """With `neighbours`, entries that lead elsewhere may be left out."""
+        if neighbours is not None:
+            stored = stored.toward(neighbours)
         keys, ids, properties = stored.keys, stored.ids, stored.properties or [b""] * (len(stored.keys) // 8)
         if self.removed:
             pairs = zip(integers(keys).tolist(), integers(ids).tolist(), strict=True)
             kept = [position for position, pair in enumerate(pairs) if pair not in self.removed]
             keys, ids = integers(keys)[kept].tobytes(), integers(ids)[kept].tobytes()
             properties = [properties[position] for position in kept]
-        new_keys, new_ids, new_properties = self._added_columns()
-        keys, ids = keys + new_keys.tobytes(), ids + new_ids.tobytes()
-        loops = count_loops(vertex, keys)
-        return EntryList(
-            stored.revision, stored.changed_ts, len(keys) // 8, keys, ids, properties + new_properties, loops
+        new = self._added_columns() if neighbours is None else self._columns_of(neighbours)
+        keys, ids, properties = (
+            keys + new.keys.tobytes(),
+            ids + new.ids.tobytes(),
+            properties + new.properties,
         )
+        loops = count_loops(vertex, keys)
+        return EntryList(stored.revision, stored.changed_ts, len(keys) // 8, keys, ids, properties, loops)
 
     def to_change(self, vertex: int, facet: str) -> ListChange | None:
-        keys, ids, properties = self._added_columns()
+        added = self._columns or self._columns_of(self.added)
+        keys, ids = integers(added.keys.tobytes()), integers(added.ids.tobytes())
         if self.bulk:
             keys = np.concatenate([keys, *(more for more, _ in self.bulk)])
             ids = np.concatenate([ids, *(more for _, more in self.bulk)])
         if not (len(keys) or self.removed):
             return None
         removed = np.array(list(self.removed), np.int64).T if self.removed else (NO_IDS, NO_IDS)
-        return ListChange(
-            vertex, facet, keys, ids, properties if any(properties) else [], removed[0], removed[1]
-        )
+        properties = [*added.properties] if any(added.properties) else []
+        return ListChange(vertex, facet, keys, ids, properties, removed[0], removed[1])
 
-    def _added_columns(self) -> tuple[Ids, Ids, list[bytes]]:
-        keys = [key for key, by_id in self.added.items() for _ in by_id]
-        ids = [entry_id for by_id in self.added.values() for entry_id in by_id]
-        properties = [packed for by_id in self.added.values() for packed in by_id.values()]
-        return np.array(keys, np.int64), np.array(ids, np.int64), properties
+    def _added_columns(self) -> _Columns:
+        self._columns = self._columns or self._columns_of(self.added)
+        return self._columns
+
+    def _columns_of(self, keys: Iterable[int]) -> _Columns:
+        columns = _Columns(array("q"), array("q"), [])
+        for key in keys:
+            if by_id := self.added.get(key):
+                columns.keys.extend([key] * len(by_id))
+                columns.ids.extend(by_id)
+                columns.properties.extend(by_id.values())
+        return columns
 
 
 class Overlay:
     def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+        self.reader = reader
         self.written: dict[int, Record | None] = {}
         self.created: set[int] = set()
         self._edits: dict[int, dict[str, ListEdit]] = defaultdict(dict)
@@ -77,7 +110,7 @@ class Overlay:
         return by_facet.get(facet) or by_facet.setdefault(facet, ListEdit())
 
     def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
-        found = self._reader.records([vertex for vertex in vertices if vertex not in self.written], ahead)
+        found = self.reader.records([vertex for vertex in vertices if vertex not in self.written], ahead)
         for vertex in vertices:
             if vertex in self.written or vertex in self._edits:
                 record = self.written[vertex] if vertex in self.written else found[vertex].record
@@ -94,12 +127,12 @@ class Overlay:
     ) -> list[dict[int, EntryList]]:
         edited = [vertex for vertex in vertices if vertex in self._edits]
         stored = [vertex for vertex in vertices if vertex not in self.created]
-        by_facet = self._reader.lists(stored, facets, ahead, None if edited else limit, targets)
+        by_facet = self.reader.lists(stored, facets, ahead, None if edited else limit, targets)
         for facet, lists in zip(facets, by_facet, strict=True):
             lists |= dict.fromkeys(self.created.intersection(vertices), NO_LIST)
             for vertex in edited:
                 if edit := self._edits[vertex].get(facet):
-                    lists[vertex] = edit.over(vertex, lists[vertex])
+                    lists[vertex] = edit.over(vertex, lists[vertex], targets[vertex] if targets else None)
         return by_facet
 
     def prefetch(self, starts: Starts, links: Links) -> None:
@@ -108,14 +141,14 @@ class Overlay:
             facet: {vertex: own for vertex, own in targets.items() if vertex not in self.created}
             for facet, targets in links.items()
         }
-        self._reader.prefetch(stored_starts, stored_links)
+        self.reader.prefetch(stored_starts, stored_links)
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
         (lists,) = self.lists(roots, [facet], ahead, limit)
         return [integers(lists[root].cut(limit).keys) for root in roots]
 
     def probe(self, facet: str, slots: list[Slot], ahead: Lookahead) -> dict[Slot, list[int]]:
-        found = self._reader.probe(facet, slots, ahead)
+        found = self.reader.probe(facet, slots, ahead)
         for root, key in slots:
             if root in self._edits and (edit := self._edits[root].get(facet)):
                 kept = [each for each in found[root, key] if (key, each) not in edit.removed]

@@ -20,6 +20,7 @@ from geolayer.errors import (
     Unavailable,
 )
 from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rota import step_aside
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.snapshot import Snapshot
@@ -64,17 +65,19 @@ class Runner(Generic[T]):
     request_id: str = ""
     receipt_of: Callable[[Transaction, T], Receipt] | None = None
     is_workload: bool = False  # for the access log; loads and the like are not
+    first_tried_ts: int = 0  # of an earlier try, whose seniority it keeps
     seen_ts: int = field(default=0, init=False)  # of the commit, or by when the cause of a failure held
     has_committed: bool = field(default=False, init=False)
 
     def run(self) -> Outcome[T]:
-        self._first_tried_ts, self._reserve_us = self.gateway.sources.shard.clock.tick(), 0
+        self._sources, self._reserve_us = self.gateway.sources, 0
+        self.first_tried_ts = self.first_tried_ts or self._sources.shard.clock.tick()
         copies_from_ts, backoff_s, memory_bytes = self.bookmark_ts, _BACKOFF_S_MIN, self.budget.memory_bytes
         refusals: list[Vote] = []
         while True:
             self.budget.memory_bytes, started_s = memory_bytes, time.monotonic()
             try:
-                attempt = self._attempt(Snapshot.for_writing(copies_from_ts))
+                attempt = self._attempt(copies_from_ts)
             except DeadlineExceeded:
                 if not refusals:
                     raise
@@ -82,22 +85,31 @@ class Runner(Generic[T]):
             if isinstance(attempt, Outcome):
                 return attempt
             refusals = attempt
+            self._check_may_run_again(refusals)
             if copies_from_ts == LATEST_TS and any(vote.kind == "busy" for vote in refusals):
+                step_aside()
                 time.sleep(random.uniform(0, backoff_s))
                 backoff_s = min(backoff_s * 2, _BACKOFF_S_MAX)
             reserve_s = 3 * (time.monotonic() - started_s) + 2 * backoff_s
             copies_from_ts, self._reserve_us = LATEST_TS, int(min(reserve_s, RESERVE_S_MAX) * US_PER_S)
 
-    def _attempt(self, snapshot: Snapshot) -> Outcome[T] | list[Vote]:
+    def _begin(self, copies_from_ts: int) -> Transaction:
+        reader = Reader(self._sources, Snapshot.for_writing(copies_from_ts), self.budget, self.usage)
+        return Transaction(self._sources, self.gateway.ids, reader, self.budget)
+
+    def _check_may_run_again(self, refusals: list[Vote]) -> None:
+        """Nobody has seen this work's results yet, so it always may."""
+
+    def _ask_homes(self, proposals: dict[int, Proposal], commit: bool) -> tuple[int, list[Vote]]:
+        return self._sources.shard.commits.run(proposals, self.budget, self.usage, commit=commit)
+
+    def _attempt(self, copies_from_ts: int) -> Outcome[T] | list[Vote]:
         """The outcome, or the refusals that call for another attempt."""
-        sources = self.gateway.sources
         self.budget.check()
-        transaction = Transaction(
-            sources, self.gateway.ids, Reader(sources, snapshot, self.budget, self.usage), self.budget
-        )
+        transaction = self._begin(copies_from_ts)
         try:
             result = self.work(transaction)
-            transaction.check_no_dangling_edges()
+            transaction.finish()
             receipt = self.receipt_of(transaction, result) if self.receipt_of and self.request_id else None
         except (Unavailable, DeadlineExceeded, Cancelled):
             raise
@@ -112,8 +124,7 @@ class Runner(Generic[T]):
         commit_ts, refusals = self._propose(proposals, receipt, transaction)
         if commit_ts == ABORTED:
             return refusals or []
-        self.has_committed = True
-        self._after_commit(proposals, commit_ts)
+        self._agreed(proposals, commit_ts)
         return Outcome(result, commit_ts)
 
     def _propose(
@@ -121,14 +132,12 @@ class Runner(Generic[T]):
     ) -> tuple[int, list[Vote] | None]:
         """The commit's timestamp, and the refusals unless every home agreed."""
         if receipt:
-            proposals[anchor_of(receipt.request_id, self.gateway.sources.tables.topology)].receipt = receipt
+            proposals[anchor_of(receipt.request_id, self._sources.tables.topology)].receipt = receipt
         for proposal in proposals.values():
-            proposal.first_tried_ts = self._first_tried_ts
+            proposal.first_tried_ts = self.first_tried_ts
             proposal.reserve_us = self._reserve_us if committing else 0
             check_size(proposal.changes)
-        commit_ts, votes = self.gateway.sources.shard.commits.run(
-            proposals, self.budget, self.usage, commit=bool(committing)
-        )
+        commit_ts, votes = self._ask_homes(proposals, committing is not None)
         self.seen_ts = max(vote.ts for vote in votes)
         refusals = [vote for vote in votes if vote.kind != "yes"]
         for vote in refusals:
@@ -140,6 +149,10 @@ class Runner(Generic[T]):
             raise _key_violation(committing, *refusals[0].taken)
         return commit_ts, refusals or None
 
+    def _agreed(self, proposals: dict[int, Proposal], commit_ts: int) -> None:
+        self.has_committed = True
+        self._after_commit(proposals, commit_ts)
+
     def _after_commit(self, proposals: dict[int, Proposal], commit_ts: int) -> None:
         changes = [change for proposal in proposals.values() for change in proposal.changes]
         for change in changes:
@@ -149,16 +162,16 @@ class Runner(Generic[T]):
                 and len(change.added_ids) <= _HINTS_MAX
             ):
                 claims = zip(change.added_keys.tolist(), change.added_ids.tolist(), strict=True)
-                self.gateway.sources.key_hints.learn(
-                    change.facet, {hashed: [vertex] for hashed, vertex in claims}
-                )
+                self._sources.key_hints.learn(change.facet, {hashed: [vertex] for hashed, vertex in claims})
+        if len(proposals) > 1:
+            self.gateway.recent_writes.note(commit_ts, changes)
         if self.is_workload:
             self.gateway.access_log.note_write(changes)
         # A strong read begun after the reply takes a later time than the commit only if that time has come.
-        self.gateway.sources.shard.await_wall_clock(commit_ts)
+        self._sources.shard.await_wall_clock(commit_ts)
 
     def _contention(self, refusals: list[Vote]) -> Exception:
-        peers = self.gateway.sources.peers
+        peers = self._sources.peers
         blockers = {vote.blocking_gateway for vote in refusals if vote.kind == "busy"}
         if lost := [shard for shard in blockers if not peers.reachable(shard)]:
             return peers.unavailable(lost)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Final
+from typing import Final, Literal
 
 import numpy as np
 
 from geolayer.cluster.items import (
     CLAIMS,
     IN,
+    MEMBERS,
     OUT,
     RECORD,
     ROOT_KIND,
@@ -18,23 +19,29 @@ from geolayer.cluster.items import (
     Ids,
     kind_of,
     kind_of_label,
+    label_and_key,
     shard_of,
 )
-from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
+from geolayer.errors import Conflict, ConstraintViolation, InvalidInput, LimitExceeded
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.packing import pack, packable
 from geolayer.values import Properties, Value
 from geolayer_node.model.counters import Counters
-from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Hop, Record, Schema
+from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD, Build, Hop, Record, Schema
+from geolayer_node.model.key_hash import canonical, owner_of
 from geolayer_node.model.schema import (
     Entry,
+    facet_of,
     index_entry,
     index_facets,
     root_entries,
     schema_to_record,
     schema_vertex,
+    unsettled_facets,
+    with_builds,
 )
 from geolayer_node.reading.item_graph import ItemGraph
+from geolayer_node.reading.kept import Slot
 from geolayer_node.reading.reader import Reader
 from geolayer_node.reading.sources import Sources
 from geolayer_node.shard.messages import Assignment, ProbeRead, Proposal, Read
@@ -45,7 +52,9 @@ from geolayer_node.transactions.overlay import Overlay
 
 NAME_CHARACTERS_MAX: Final = 255
 PROPERTIES_BYTES_MAX: Final = 1 << 20
+INLINE_BUILD_ENTRIES_MAX: Final = 2000  # a larger index is built in the background, if it may be
 _BYTES_PER_WRITE: Final = 600
+_BYTES_PER_READ: Final = 400
 
 
 class Transaction(ItemGraph):
@@ -57,6 +66,12 @@ class Transaction(ItemGraph):
         self._assignments: list[tuple[int, Assignment]] = []
         self._facets_of_deleted: dict[int, tuple[str, ...]] = {}
         self.claimed_values: dict[tuple[str, int], Value] = {}  # by facet and hash, for error messages
+        self.earlier_reads: dict[int, Proposal] = {}  # by shard, made through another reader
+        self.builds_online = False  # if it only changes the schema, so that a build may fail on its own
+        self.started_builds: list[Build] = []
+        self._written_bytes = 0
+        self._claims_to_compare: dict[str, set[int]] = defaultdict(set)  # hashes, by facet
+        self._compared_keys: list[tuple[int, str, int]] = []  # owner, facet, hash
         self.schema()  # always read, so that no write slips past an index that is being built
 
     def create_vertex(self, labels: Sequence[str], properties: Properties) -> int:
@@ -103,21 +118,58 @@ class Transaction(ItemGraph):
             self._remove_edge(edge, source, edge_type, target)
 
     def alter_schema(self, schema: Schema) -> None:
-        before, self._schema = self.schema(), schema
-        if schema == before:
-            return
-        for shard in range(len(self._roots)):
-            self._overlay.written[schema_vertex(shard)] = schema_to_record(schema)
+        before = self.schema()
         old, new = index_facets(before), index_facets(schema)
+        builds = [build for build in before.builds if build.is_drop or facet_of(build) in new]
         for facet in old.keys() - new.keys():
-            (lists,) = self._overlay.lists(self._roots, [facet], NOTHING_AHEAD)
-            for root, entries in lists.items():
-                for key, vertex in zip(
-                    integers(entries.keys).tolist(), integers(entries.ids).tolist(), strict=True
-                ):
-                    self._overlay.edit(root, facet).remove(key, vertex)
+            if self.builds_online and self._entry_count(facet) > INLINE_BUILD_ENTRIES_MAX:
+                builds.append(self._start_build(facet, is_drop=True))
+            else:
+                self._empty_index(facet)
         for facet in new.keys() - old.keys():
-            self._build_index(facet, *new[facet])
+            label, key = new[facet]
+            _check_name(label, "a label")
+            _check_name(key, "an indexed property")
+            if facet in unsettled_facets(before):
+                raise Conflict(f"the former index on :{label}({key}) is still being emptied. Try again soon.")
+            if self.builds_online and self._entry_count(MEMBERS + label) > INLINE_BUILD_ENTRIES_MAX:
+                builds.append(self._start_build(facet, is_drop=False))
+            else:
+                self._fill_index(facet, label, key)
+        self.store_schema(with_builds(schema, builds))
+
+    def store_schema(self, schema: Schema) -> None:
+        """At every shard, without touching any index."""
+        if schema != self.schema():
+            self._schema = schema
+            for shard in range(len(self._roots)):
+                self._overlay.written[schema_vertex(shard)] = schema_to_record(schema)
+
+    def index_vertex(self, facet: str, vertex: int, value: Value, *, may_be_indexed: bool = False) -> None:
+        root, _, hashed, _ = index_entry(facet, len(self._roots), vertex, value)
+        self._note_claim(facet, hashed, value)
+        edit = self._overlay.edit(root, facet)
+        if may_be_indexed:
+            edit.remove(hashed, vertex)
+        edit.add(hashed, vertex)
+
+    def remove_entries(self, root: int, facet: str, keys: Ids, ids: Ids) -> None:
+        edit = self._overlay.edit(root, facet)
+        for key, vertex in zip(keys.tolist(), ids.tolist(), strict=True):
+            edit.remove(key, vertex)
+
+    def continue_on(self, reader: Reader) -> None:
+        """Read through `reader` from now on. What was read so far is still validated."""
+        self.earlier_reads = self.proposals(with_changes=False)
+        self.reader = self._overlay.reader = reader
+
+    def read_count(self) -> int:
+        reader = self.reader
+        return sum(map(len, reader.versions_read.values())) + sum(map(len, reader.slots_read.values()))
+
+    def kept_bytes(self) -> int:
+        """An estimate of what it holds between statements."""
+        return self._written_bytes + self.read_count() * _BYTES_PER_READ
 
     def add_entries(self, root: int, facet: str, keys: Ids, ids: Ids) -> None:
         """Add many entries to a root's list, as a load does. This transaction's reads do not see them."""
@@ -141,18 +193,14 @@ class Transaction(ItemGraph):
         self._record(vertex)  # so that it is validated
         self._overlay.written[vertex] = record
 
-    def check_no_dangling_edges(self) -> None:
-        deleted_by_facet = defaultdict(list)
-        for vertex, facets in self._facets_of_deleted.items():
-            for facet in facets:
-                deleted_by_facet[facet].append(vertex)
-        for facet, vertices in deleted_by_facet.items():
-            degrees = self.degrees(np.array(vertices), Hop((facet[1:],), "out" if facet[0] == OUT else "in"))
-            if degrees.any():
-                raise ConstraintViolation(
-                    f"vertex {vertices[int(degrees.argmax())]} cannot be deleted while it has "
-                    f"{facet[1:]} edges. Delete them too, as DETACH DELETE does."
-                )
+    def finish(self) -> None:
+        """The checks that wait for the last write."""
+        self._check_no_dangling_edges()
+        self._compared_keys = [
+            (shard_of(root), facet, hashed)
+            for facet, hashes in self._claims_to_compare.items()
+            for root, hashed in self._with_distinct_holders(facet, hashes)
+        ]
 
     def may_be_stored_in(self, shard: int) -> bool:
         """Whether residency rules allow all that it has read or written there."""
@@ -172,6 +220,8 @@ class Transaction(ItemGraph):
     def proposals(self, *, with_changes: bool = True) -> dict[int, Proposal]:
         """What each home must check and do."""
         proposals: dict[int, Proposal] = defaultdict(Proposal)
+        for shard, earlier in self.earlier_reads.items():
+            proposals[shard] = Proposal(reads=[*earlier.reads], probes=[*earlier.probes])
         for facet, versions in self.reader.versions_read.items():
             by_shard = defaultdict(list)
             for vertex, version in versions.items():
@@ -185,7 +235,34 @@ class Transaction(ItemGraph):
             proposals[shard_of(change.vertex)].changes.append(change)
         for shard, assignment in self._assignments if with_changes else ():
             proposals[shard].assignments.append(assignment)
+        for shard, facet, hashed in self._compared_keys if with_changes else ():
+            proposals[shard].compared_keys.append((facet, hashed))
         return proposals
+
+    def _check_no_dangling_edges(self) -> None:
+        deleted_by_facet = defaultdict(list)
+        for vertex, facets in self._facets_of_deleted.items():
+            for facet in facets:
+                deleted_by_facet[facet].append(vertex)
+        for facet, vertices in deleted_by_facet.items():
+            degrees = self.degrees(np.array(vertices), Hop((facet[1:],), "out" if facet[0] == OUT else "in"))
+            if degrees.any():
+                raise ConstraintViolation(
+                    f"vertex {vertices[int(degrees.argmax())]} cannot be deleted while it has "
+                    f"{facet[1:]} edges. Delete them too, as DETACH DELETE does."
+                )
+
+    def _with_distinct_holders(self, facet: str, hashes: set[int]) -> list[Slot]:
+        """The owner of a claim knows only hashes, so it needs telling where one stands for several values."""
+        key = label_and_key(facet)[1]
+        slots = [(self._roots[owner_of(hashed, len(self._roots))], hashed) for hashed in hashes]
+        holders = self._overlay.probe(facet, slots, WHOLE_RECORD)
+        versions = self._overlay.records([vertex for ids in holders.values() for vertex in ids], WHOLE_RECORD)
+        values = {
+            vertex: canonical(record and record.properties.get(key))
+            for vertex, (_, record) in versions.items()
+        }
+        return [slot for slot, ids in holders.items() if len({values[vertex] for vertex in ids}) == len(ids)]
 
     def _record(self, vertex: int) -> Record | None:
         return self._overlay.records([vertex], WHOLE_RECORD)[vertex].record
@@ -204,21 +281,38 @@ class Transaction(ItemGraph):
 
     def _entries(self, vertex: int, record: Record | None) -> dict[Entry, Value]:
         entries = root_entries(self.schema(), len(self._roots), vertex, record)
-        self.claimed_values |= {
-            (facet, key): value for (_, facet, key, _), value in entries.items() if facet[0] == CLAIMS
-        }
+        for (_, facet, hashed, _), value in entries.items():
+            self._note_claim(facet, hashed, value)
         return entries
 
-    def _build_index(self, facet: str, label: str, key: str) -> None:
-        _check_name(label, "a label")
-        _check_name(key, "an indexed property")
+    def _note_claim(self, facet: str, hashed: int, value: Value) -> None:
+        if facet[0] == CLAIMS:
+            self.claimed_values[facet, hashed] = value
+            if _may_share_hash(value):
+                self._claims_to_compare[facet].add(hashed)
+
+    def _entry_count(self, facet: str) -> int:
+        (lists,) = self._overlay.lists(self._roots, [facet], NOTHING_AHEAD, limit=0)
+        return sum(entries.size for entries in lists.values())
+
+    def _start_build(self, facet: str, *, is_drop: bool) -> Build:
+        shard = self._sources.shard
+        kind: Literal["index", "constraint"] = "constraint" if facet[0] == CLAIMS else "index"
+        build = Build(kind, *label_and_key(facet), shard.number, shard.clock.tick(), is_drop)
+        self.started_builds.append(build)
+        return build
+
+    def _fill_index(self, facet: str, label: str, key: str) -> None:
         vertices = self.scan(label, WHOLE_RECORD)
         self._budget.charge(len(vertices) * _BYTES_PER_WRITE)
         for vertex, value in zip(vertices.tolist(), self.column(vertices, key).tolist(), strict=True):
             if value is not None:
-                root, _, hashed, _ = index_entry(facet, len(self._roots), vertex, value)
-                self.claimed_values[facet, hashed] = value
-                self._overlay.edit(root, facet).add(hashed, vertex)
+                self.index_vertex(facet, vertex, value)
+
+    def _empty_index(self, facet: str) -> None:
+        (lists,) = self._overlay.lists(self._roots, [facet], NOTHING_AHEAD)
+        for root, entries in lists.items():
+            self.remove_entries(root, facet, integers(entries.keys), integers(entries.ids))
 
     def _add_edge(self, edge: int, source: int, edge_type: str, target: int, properties: Properties) -> None:
         packed = self._pack(properties)
@@ -240,7 +334,15 @@ class Transaction(ItemGraph):
                 f"{PROPERTIES_BYTES_MAX:,}. Keep large values elsewhere and store a reference."
             )
         self._budget.charge(_BYTES_PER_WRITE + len(packed))
+        self._written_bytes += _BYTES_PER_WRITE + len(packed)
         return packed
+
+
+def _may_share_hash(value: Value) -> bool:
+    """One instant in two zones is two values with one hash."""
+    if isinstance(value, list):
+        return any(map(_may_share_hash, value))
+    return getattr(value, "tzinfo", None) is not None
 
 
 def _check_name(name: str, what: str) -> None:

@@ -40,8 +40,11 @@ def topology_of(dcs):
         names = ascii_lowercase[:dcs]
         links = tuple(Link((a, b), 10.0 * (ord(b) - ord(a)), 100.0) for a, b in combinations(names, 2))
         topology = dataclasses.replace(small_topology(names), links=links)
-    addresses = iter(free_addresses(2 * len(topology)))
-    placed = [DataCentre(dc.name, next(addresses), next(addresses)) for dc in topology.dcs]
+    addresses = iter(free_addresses(3 * len(topology)))
+    placed = [
+        DataCentre(dc.name, next(addresses), next(addresses), bolt_address=next(addresses))
+        for dc in topology.dcs
+    ]
     return dataclasses.replace(topology, dcs=tuple(placed))
 
 
