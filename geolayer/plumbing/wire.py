@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import datetime as dt
 import numbers
 from collections.abc import Callable, Mapping
@@ -18,6 +19,7 @@ from geolayer.values import (
     Vertex,
     datetime_from_text,
     datetime_to_text,
+    time_from_text,
 )
 
 # Protobuf parsers stop at 100 levels, and a map in a map takes three.
@@ -47,7 +49,7 @@ def read_value(message: pb.Value) -> Value:
         return None
     content = getattr(message, kind)
     if (read := _READERS.get(kind)) is None:
-        return content
+        return _read_bytes(content) if message.is_base64 else content
     try:
         return read(content)
     except (ValueError, KeyError, OSError, OverflowError):
@@ -84,8 +86,12 @@ def _write_other(message: pb.Value, value: Value, depth: int) -> None:
             message.date = value.isoformat()
         case dt.time():
             message.time = value.isoformat()
-        case Duration(months, days, microseconds):
-            message.duration.CopyFrom(pb.Duration(months=months, days=days, microseconds=microseconds))
+        case Duration(months, days, microseconds, nanoseconds):
+            message.duration.CopyFrom(
+                pb.Duration(months=months, days=days, microseconds=microseconds, nanoseconds=nanoseconds)
+            )
+        case bytes() | bytearray():
+            message.string, message.is_base64 = base64.b64encode(value).decode(), True
         case _:
             write_value(message, _as_known_type(value), depth)
 
@@ -107,7 +113,7 @@ def _as_known_type(value: Any) -> Value:
             return float(value)
     raise InvalidInput(
         f"a {type(value).__name__} is not a value that GeoLayer knows. "
-        "Use numbers, strings, booleans, dates, times, lists and dicts; keep money in integer cents."
+        "Use numbers, strings, bytes, booleans, dates, times, lists and dicts; keep money in integer cents."
     )
 
 
@@ -120,6 +126,13 @@ def _write_vertex(message: pb.Vertex, vertex: Vertex, depth: int) -> None:
 def _write_edge(message: pb.Edge, edge: Edge, depth: int) -> None:
     message.id, message.type, message.source, message.target = edge.id, edge.type, edge.source, edge.target
     write_properties(message.properties, edge.properties, depth)
+
+
+def _read_bytes(text: str) -> bytes:
+    try:
+        return base64.b64decode(text, validate=True)
+    except (ValueError, TypeError):
+        raise InvalidInput(f"{text!r:.60} is marked as bytes, but is not a string in base64.") from None
 
 
 def _read_vertex(message: pb.Vertex) -> Vertex:
@@ -140,7 +153,9 @@ _READERS: Final[dict[str, Callable[[Any], Value]]] = {
         tuple(map(_read_vertex, message.vertices)), tuple(map(_read_edge, message.edges))
     ),
     "date": dt.date.fromisoformat,
-    "time": dt.time.fromisoformat,
+    "time": time_from_text,
     "datetime": datetime_from_text,
-    "duration": lambda message: Duration(message.months, message.days, message.microseconds),
+    "duration": lambda message: Duration(
+        message.months, message.days, message.microseconds, message.nanoseconds
+    ),
 }

@@ -32,6 +32,12 @@ class Fault(Exception):
         return QueryError(message, kind=self.kind, detail=self.detail, line=line, column=column)
 
 
+class SchemaRuleExists(QueryError):
+    """An index or a constraint cannot be created. `clash` says why, by the name of Neo4j's error."""
+
+    clash = ""
+
+
 def syntax_fault(detail: str, message: str, at: int = NOWHERE) -> Fault:
     return Fault("SyntaxError", detail, message, at)
 

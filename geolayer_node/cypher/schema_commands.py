@@ -1,31 +1,38 @@
-"""Creates, drops and lists indexes and uniqueness constraints."""
+"""Creates and drops indexes and uniqueness constraints."""
 
 from __future__ import annotations
 
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
-from geolayer.values import Value
-from geolayer_node.cypher.faults import Fault
+from geolayer.errors import QueryError
+from geolayer_node.cypher.faults import Fault, SchemaRuleExists
 from geolayer_node.cypher.syntax.tree import SchemaCommand
 from geolayer_node.model.graph import Schema
 
-SHOWN_COLUMNS: Final = {
-    "index": ["name", "entityType", "labelsOrTypes", "properties", "owningConstraint"],
-    "constraint": ["name", "type", "entityType", "labelsOrTypes", "properties"],
-}
+
+class _Clash(Fault):
+    def __init__(self, clash: str, message: str, at: int) -> None:
+        super().__init__("SchemaError", "AlreadyExists", message, at)
+        self.clash = clash
+
+    def in_statement(self, text: str) -> QueryError:
+        placed = super().in_statement(text)
+        error = SchemaRuleExists(str(placed), **vars(placed))
+        error.clash = self.clash
+        return error
 
 
-class _Entry(NamedTuple):
+class Rule(NamedTuple):
     name: str
     kind: str
     label: str
     key: str
 
 
-def _entries(schema: Schema) -> list[_Entry]:
+def rules_of(schema: Schema) -> list[Rule]:
     names = {(kind, label, key): name for name, kind, label, key in schema.names}
     return [
-        _Entry(names.get((kind, label, key)) or _default_name(kind, label, key), kind, label, key)
+        Rule(names.get((kind, label, key)) or _default_name(kind, label, key), kind, label, key)
         for kind, pairs in (("index", schema.indexes), ("constraint", schema.unique_keys))
         for label, key in pairs
     ]
@@ -35,16 +42,9 @@ def _default_name(kind: str, label: str, key: str) -> str:
     return f"{kind}_{label}_{key}"
 
 
-def shown(command: SchemaCommand, schema: Schema) -> list[list[Value]]:
-    entries = sorted(_entries(schema))
-    if command.kind == "constraint":
-        return [[e.name, "UNIQUENESS", "NODE", [e.label], [e.key]] for e in entries if e.kind == "constraint"]
-    return [[e.name, "NODE", [e.label], [e.key], e.name if e.kind == "constraint" else None] for e in entries]
-
-
 def altered(command: SchemaCommand, schema: Schema) -> Schema | None:
     """None if IF EXISTS or IF NOT EXISTS leaves nothing to do."""
-    entries = _entries(schema)
+    entries = rules_of(schema)
     changed = _with_new(command, entries) if command.action == "create" else _without(command, entries)
     if changed is None:
         return None
@@ -53,23 +53,24 @@ def altered(command: SchemaCommand, schema: Schema) -> Schema | None:
     return Schema(indexes, unique_keys, tuple((e.name, e.kind, e.label, e.key) for e in changed))
 
 
-def _with_new(command: SchemaCommand, entries: list[_Entry]) -> list[_Entry] | None:
+def _with_new(command: SchemaCommand, entries: list[Rule]) -> list[Rule] | None:
     assert command.target is not None
-    new = _Entry(command.name or _default_name(command.kind, *command.target), command.kind, *command.target)
-    for entry in entries:
-        covers = (entry.label, entry.key) == command.target and entry.kind in (new.kind, "constraint")
-        if covers or entry.name == command.name:
-            if command.lenient:
-                return None
-            existing = f"the {entry.kind} `{entry.name}` on :{entry.label}({entry.key})"
-            message = f"{existing} exists already. Add IF NOT EXISTS."
-            raise Fault("SchemaError", "AlreadyExists", message, command.at)
+    new = Rule(command.name or _default_name(command.kind, *command.target), command.kind, *command.target)
+    alike = [e for e in entries if (e.label, e.key) == command.target and e.kind in (new.kind, "constraint")]
+    if rivals := alike or [entry for entry in entries if entry.name == command.name]:
+        if command.lenient:
+            return None
+        rival = new if new in rivals else rivals[0]
+        clash = "EquivalentSchemaRule" if rival == new else rival.kind.title() + ("" if alike else "WithName")
+        remedy = "Add IF NOT EXISTS." if alike else "Choose another name."
+        message = f"the {rival.kind} `{rival.name}` on :{rival.label}({rival.key}) exists already. {remedy}"
+        raise _Clash(f"{clash}AlreadyExists", message, command.at)
     while any(entry.name == new.name for entry in entries):
         new = new._replace(name=new.name + "_")
     return [*entries, new]
 
 
-def _without(command: SchemaCommand, entries: list[_Entry]) -> list[_Entry] | None:
+def _without(command: SchemaCommand, entries: list[Rule]) -> list[Rule] | None:
     kept = [
         entry
         for entry in entries

@@ -24,12 +24,16 @@ from geolayer_node.cypher.limits import (
 from geolayer_node.cypher.planning.explain import explain
 from geolayer_node.cypher.planning.planner import plan_query
 from geolayer_node.cypher.planning.stages import Stage
+from geolayer_node.cypher.procedures import PROCEDURES
+from geolayer_node.cypher.running.batching import compile_batched
 from geolayer_node.cypher.running.boundary import checked_parameters
 from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.running.execution import Execution, compile_execution
 from geolayer_node.cypher.running.writing import check_nothing_dangles
+from geolayer_node.cypher.semantics.signatures import Procedures
 from geolayer_node.cypher.syntax.clauses import Mode, parse
 from geolayer_node.cypher.syntax.tree import SchemaCommand
+from geolayer_node.model.counters import Counters
 from geolayer_node.model.graph import Graph, Schema, Statistics, WritableGraph
 
 Rows = list[list[Value]]
@@ -84,6 +88,7 @@ class _Query(Statement):
         self.text, self.mode = text, mode
         self.columns = list(query.columns)
         self.writes = steps.writes(query.steps)
+        self.commits_in_batches = any(isinstance(step, steps.InTransactions) for step in query.steps)
         self._query = query
         self._latest: _Plan | None = None
 
@@ -95,9 +100,12 @@ class _Query(Statement):
             or (plan.schema is not schema and plan.schema != schema)
         ):
             stages = plan_query(self._query, schema, statistics, budget)
-            plan = self._latest = _Plan(
-                schema, statistics, stages, compile_execution(stages, list(self._query.columns.values()))
-            )
+            slots = list(self._query.columns.values())
+            if self.commits_in_batches:
+                execute = compile_batched(stages, slots, self.text)
+            else:
+                execute = compile_execution(stages, slots)
+            plan = self._latest = _Plan(schema, statistics, stages, execute)
         return plan
 
     def _explain(self, graph: Graph) -> list[str]:
@@ -116,8 +124,8 @@ class _Query(Statement):
 class _SchemaStatement(Statement):
     def __init__(self, text: str, mode: Mode, command: SchemaCommand) -> None:
         self.text, self.mode = text, mode
-        self.writes = self.alters_schema = command.action != "show"
-        self.columns = [] if self.writes else schema_commands.SHOWN_COLUMNS[command.kind]
+        self.writes = self.alters_schema = True
+        self.columns = []
         self._command = command
 
     def _explain(self, graph: Graph) -> list[str]:
@@ -126,11 +134,13 @@ class _SchemaStatement(Statement):
     def _run(
         self, graph: Graph, parameters: Mapping[str, Value], budget: Budget, facilities: Facilities
     ) -> Iterator[Rows]:
-        if not self.writes:
-            if rows := schema_commands.shown(self._command, graph.schema().declared()):
-                yield rows
-        elif (schema := schema_commands.altered(self._command, graph.schema().declared())) is not None:
-            cast(WritableGraph, graph).alter_schema(schema)
+        command, writable = self._command, cast(WritableGraph, graph)
+        if (schema := schema_commands.altered(command, graph.schema().declared())) is not None:
+            writable.alter_schema(schema)
+            rules = "indexes" if command.kind == "index" else "constraints"
+            change = "added" if command.action == "create" else "removed"
+            writable.counters.add(Counters(**{f"{rules}_{change}": 1}))
+        yield from ()
 
 
 @dataclass(frozen=True)
@@ -141,22 +151,23 @@ class _Source:
     budget: Budget = field(compare=False)
 
 
-def prepare(text: str, budget: Budget | None = None) -> Statement:
+def prepare(text: str, budget: Budget | None = None, procedures: Procedures = PROCEDURES) -> Statement:
     """Raises QueryError or LimitExceeded if `text` is not one statement that this engine can run.
 
     Within the limits, binding can still take minutes, so `budget` ends it.
     """
     source = _Source(text, budget or Budget.of_seconds(PREPARE_S_MAX))
-    return _cached(source) if len(text) <= CACHED_CHARACTERS_MAX else _prepare(source)
+    is_cached = len(text) <= CACHED_CHARACTERS_MAX and procedures is PROCEDURES
+    return _cached(source) if is_cached else _prepare(source, procedures)
 
 
-def _prepare(source: _Source) -> Statement:
+def _prepare(source: _Source, procedures: Procedures = PROCEDURES) -> Statement:
     text, budget = source.text, source.budget
     try:
         mode, parsed = parse(text, budget)
         if isinstance(parsed, SchemaCommand):
             return _SchemaStatement(text, mode, parsed)
-        return _Query(text, mode, bind(parsed, budget))
+        return _Query(text, mode, bind(parsed, budget, procedures))
     except (Fault, RecursionError) as error:
         raise _public(error, text) from None
 

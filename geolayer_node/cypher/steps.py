@@ -13,6 +13,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec.structs import astuple, replace
 
+from geolayer_node.cypher.semantics.signatures import Procedure
 from geolayer_node.cypher.syntax.tree import Call, Change, Expression, SortKey
 from geolayer_node.model.graph import Direction
 
@@ -93,6 +94,25 @@ class Apply(Step, frozen=True):
     inputs: frozenset[str]
 
 
+class InTransactions(Apply, frozen=True):
+    """Commits `body` for so many `rows` at a time. It stands only among a statement's outermost steps."""
+
+    rows: Expression
+    on_error: str
+    status: str | None  # a slot
+
+
+class Invoke(Step, frozen=True):
+    procedure: Procedure
+    arguments: tuple[Expression, ...]
+    outputs: dict[str, int]  # the position of each slot's column
+    at: int
+
+
+class WritingInvoke(Invoke, frozen=True):
+    pass
+
+
 class Union(Step, frozen=True):
     branches: list[list[Any]]  # each fills the same slots
 
@@ -101,6 +121,7 @@ class NewVertex(msgspec.Struct, frozen=True):
     slot: str
     labels: tuple[str, ...]
     properties: Expression
+    dynamic: Expression | None = None  # a list of more labels
 
 
 class NewEdge(msgspec.Struct, frozen=True):
@@ -109,6 +130,7 @@ class NewEdge(msgspec.Struct, frozen=True):
     type: str
     target: str
     properties: Expression
+    dynamic: Expression | None = None  # a list of the one type, which is then used
 
 
 class Create(Step, frozen=True):
@@ -196,7 +218,7 @@ class CountEdges(Step, frozen=True):
     link: Link
 
 
-WRITES = (Create, Update, Delete, Merge)
+WRITES = (Create, Update, Delete, Merge, WritingInvoke, InTransactions)
 
 
 def bodies(step: Step) -> list[list[Any]]:

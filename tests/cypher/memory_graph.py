@@ -6,11 +6,13 @@ vertex's edges first.
 """
 
 from collections import Counter, defaultdict
+from copy import copy, deepcopy
 
 import numpy as np
 
 from geolayer.plumbing.budget import Budget
-from geolayer_node.cypher import prepare
+from geolayer_node.cypher import Facilities, prepare
+from geolayer_node.cypher.procedures import PROCEDURES
 from geolayer_node.cypher.semantics.comparison import equals
 from geolayer_node.cypher.semantics.operators import STRICT
 from geolayer_node.model.counters import Counters
@@ -35,9 +37,20 @@ class MemoryGraph:
         self._schema = Schema()
         self._statistics = Statistics()
 
-    def query(self, text, parameters=None, budget=None):
-        batches = prepare(text).run(self, parameters or {}, budget or Budget.of_seconds(120))
+    def query(self, text, parameters=None, budget=None, procedures=PROCEDURES, import_folder=None):
+        facilities = Facilities(import_folder, self.transact)
+        statement = prepare(text, procedures=procedures)
+        batches = statement.run(self, parameters or {}, budget or Budget.of_seconds(120), facilities)
         return [row for batch in batches for row in batch]
+
+    def transact(self, work):
+        self.calls["transact"] += 1
+        before = dict(self.vertices), dict(self.edges), deepcopy(self.incident), copy(self.counters)
+        try:
+            return work(self)
+        except Exception:
+            self.vertices, self.edges, self.incident, self.counters = before
+            raise
 
     def analyse(self):
         counts, edges = Counter(), defaultdict(Counter)
@@ -125,10 +138,10 @@ class MemoryGraph:
         wanted = pairs and set(zip(pairs.sources.tolist(), pairs.targets.tolist(), strict=True))
         found = [
             (origin, *step)
-            for origin, vertex in enumerate(vertices.tolist())
+            for origin, vertex in reversed(list(enumerate(vertices.tolist())))
             for step in list(self._steps(vertex, hop))[: hop.limit]
             if not wanted or (vertex, step[0]) in wanted
-        ][::-1]
+        ]
         origins, neighbours, edges, facets, properties = zip(*found, strict=True) if found else [()] * 5
         names = sorted(set(facets))
         codes = np.array([names.index(facet) for facet in facets], np.int32)

@@ -21,18 +21,24 @@ TEMPORALS = [
     "time('23:00-12:00')",
     "datetime('0001-01-01T00:00+14:00')",
     "duration({months: 9223372036854775807})",
+    "datetime('9999-12-31T23:59:59.999999999Z')",
+    "localtime('00:00:00.000000001')",
+    "duration({nanoseconds: -1})",
 ]
-AWKWARD = ["null", "true", *NUMBERS, "''", "'day'", *CONTAINERS, *ELEMENTS, *TEMPORALS]
+AWKWARD = ["null", "true", "$bytes", *NUMBERS, "''", "'day'", *CONTAINERS, *ELEMENTS, *TEMPORALS]
 
 
 def crashes(statements):
     """Each exception that is not a geolayer.Error, with the first statement that raised it."""
     found, answered = {}, 0
+    graph, previous = None, ""
     for text in statements:
-        graph = MemoryGraph()
-        graph.query(TOWNS)
+        if graph is None or re.search("(?i)CREATE|MERGE|SET|REMOVE|DELETE", previous):
+            graph = MemoryGraph()
+            graph.query(TOWNS)
+        previous = text
         try:
-            graph.query(text, budget=Budget.of_seconds(5, 16 << 20))
+            graph.query(text, {"bytes": b"\xff"}, Budget.of_seconds(5, 16 << 20))
             answered += 1
         except Error:
             continue

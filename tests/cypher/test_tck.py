@@ -6,11 +6,12 @@ from itertools import cycle
 
 import pytest
 
+from geolayer_node.cypher.procedures import PROCEDURES
 from tests.cypher.scattered import scattering_nodes
 from tests.cypher.tck.features import read_cases
 from tests.cypher.tck.runner import InMemory, failure_of, known_failures
 
-KNOWN_FAILURES_MAX = 480  # lower it with each that is mended; never raise it
+KNOWN_FAILURES_MAX = 11  # lower it with each that is mended; never raise it
 DEPENDS_ON_THE_SYSTEM = "expressions/temporal/Temporal2[6]#5"
 
 
@@ -32,9 +33,7 @@ def test_exactly_the_known_cases_fail(tck, cases):
         "these pass now: take them out of known_failures.txt"
     )
     assert len(known) <= KNOWN_FAILURES_MAX
-    core = [case.name for case in cases if "/temporal/" not in case.name and "/call/" not in case.name]
-    assert (len(cases), len(core)) == (3897, 2841)
-    assert len(set(core) - known) >= 0.95 * len(core)
+    assert len(cases) == 3897
 
 
 @pytest.mark.parametrize(
@@ -65,6 +64,8 @@ def test_the_runner_notices_a_wrong_answer(tck, cases, name, step, old, new):
 
 class OnNodes:
     """Each statement goes over gRPC to the next DC, with the bookmark of the last."""
+
+    procedures = PROCEDURES
 
     def __init__(self, nodes):
         self.clients = cycle([nodes.connect(shard) for shard in range(len(nodes.topology))])
@@ -99,6 +100,8 @@ class OnNodes:
 
 
 def touches_the_graph(case):
+    if any(step.text.startswith("there exists a procedure") for step in case.steps):
+        return False  # a node has only the built-in ones
     return any(re.search(r"\b(MATCH|CREATE|MERGE)\b", step.block) for step in case.steps)
 
 

@@ -145,6 +145,13 @@ class ExpressionBinder:
         if call.name == "nullif" and len(call.arguments) == 2:
             value, other = call.arguments
             return self._null_if(self.bind(value), self.value(other))
+        if call.name == "#case":
+            return self._case_with_tests(*call.arguments)
+        if call.name == "apoc.any.property" and len(call.arguments) == 2:
+            return self.bind(tree.Operation("[]", call.arguments, at=call.at))
+        if call.name in ("linenumber", "file") and not call.arguments:
+            known = tree.HIDDEN + call.name in self.scope
+            return self.bind(tree.Variable(tree.HIDDEN + call.name) if known else tree.Constant(None))
         if call.name == "length" and type(first) is tree.Variable:
             path = self.context.look_up(self.scope, first.name, first.at)
             if path.has_length:
@@ -152,6 +159,12 @@ class ExpressionBinder:
         if call.name not in FUNCTIONS:
             raise _unknown_function(call)
         return self._checked_call(call, FUNCTIONS[call.name])
+
+    def _case_with_tests(self, subject: Expression, choice: Expression) -> Typed:
+        value = self.bind(subject)
+        inner, slot = self._with_local(tree.CASE_SUBJECT, value.type)
+        chosen = replace(inner, aggregates=self.aggregates).bind(choice)
+        return Typed(tree.let(slot, value.expression, chosen.expression), chosen.type)
 
     def _null_if(self, value: Typed, other: Expression) -> Typed:
         item = tree.Variable(_NULL_IF_SLOT)
@@ -239,6 +252,8 @@ def _result_type(operator: str, types: list[str]) -> str:
 def _unknown_function(call: tree.Call) -> Fault:
     if call.name.partition(".")[0] in ("point", "distance"):
         return unsupported("a spatial value", call.at)
+    if call.name.partition(".")[0] in ("gds", "vector"):
+        return unsupported(f"{call.name}()", call.at)
     public = [name for name in (*FUNCTIONS, *AGGREGATES) if not name.startswith("#")]
     close = difflib.get_close_matches(call.name[:60], public, n=1, cutoff=0.75)
     hint = f" Did you mean {close[0]}()?" if close else ""

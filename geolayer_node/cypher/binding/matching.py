@@ -173,6 +173,11 @@ class _MatchBinder:
     ) -> list[Expression]:
         binder = ExpressionBinder(self.context, scope)
         tests: list[Expression] = []
+        for dynamic in element.dynamic:
+            is_edge = isinstance(element, tree.EdgePattern)
+            actual = tree.Call("type" if is_edge else "labels", (Variable(slot),))
+            bound = tree.DynamicLabels(binder.value(dynamic.names), dynamic.is_any, at=dynamic.at)
+            tests.append(bound.test(tree.ListOf((actual,)) if is_edge else actual))
         if isinstance(element.properties, tree.MapOf):
             for key, value in zip(element.properties.keys, element.properties.values, strict=True):
                 stored = tree.Property(Variable(slot), key, at=value.at)

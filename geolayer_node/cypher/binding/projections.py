@@ -10,7 +10,6 @@ from geolayer_node.cypher.binding.scope import (
     Binding,
     Context,
     Scope,
-    name_in,
     require,
     undefined,
     without_lengths,
@@ -65,6 +64,7 @@ class ProjectionBinder:
             raise syntax_fault("NoVariablesInScope", "RETURN * needs a named variable.", clause.at)
         named = {_column_name(item) for item in clause.items}
         starred = sorted(self.before.keys() - named) if clause.star else []
+        starred = [name for name in starred if not name.startswith(tree.HIDDEN)]
         return [*(tree.Item(Variable(name, at=clause.at), name, name) for name in starred), *clause.items]
 
     def _add(self, item: tree.Item) -> None:
@@ -89,6 +89,26 @@ class ProjectionBinder:
         """The slots that it reads and that grouping has taken away."""
         return free_slots(expression) - {*self.keys, *self.aggregates, *self.derived, *self._outer_slots()}
 
+    def _culprit(self, slots: set[str], bound: Expression) -> tuple[str, int]:
+        """A variable in one of `slots`, as the clause spells it, and its place. Aliases share a slot."""
+        names = {
+            name
+            for name, binding in self.before.items()
+            if not slots.isdisjoint((binding.slot, steps.length_slot(binding.slot)))
+        }
+        clause = self.clause
+        written = [item.expression for item in clause.items] + [key.expression for key in clause.order]
+        places = {part.at for part in tree.walk(bound) if type(part) is Variable and part.name in slots}
+        mentions = [
+            (part.at not in places, part.at, part.name)
+            for expression in (*written, clause.condition)
+            if expression is not None
+            for part in tree.walk(expression)
+            if type(part) is Variable and part.name in names
+        ]
+        _, at, name = min(mentions, default=(True, bound.at, min(names, default="?")))
+        return name, at
+
     @cached_property
     def _key_slots(self) -> dict[object, Expression]:
         """The variable that stands for each key, by the key's shape."""
@@ -110,7 +130,7 @@ class ProjectionBinder:
                 {steps.length_slot(path): tree.Call("length", (Variable(path),)) for path in paths},
             )
         if hidden := self._hidden(expression):
-            raise _ambiguous(min(hidden), expression.at)
+            raise _ambiguous(*self._culprit(hidden, expression))
         return expression
 
     def _later(self, expression: Expression, *, sorting: bool) -> Expression:
@@ -124,10 +144,10 @@ class ProjectionBinder:
         passed_on = {key.name for key in self.keys.values() if type(key) is Variable}
         for slot in self.aggregates.keys() - known:
             if lost := free_slots(self.aggregates[slot]) - passed_on:
-                raise undefined(name_in(min(lost)), expression.at)
+                raise undefined(*self._culprit(lost, self.aggregates[slot]))
         grouped = tree.rewrite(bound, self._key_slot)
         if hidden := self._hidden(grouped):
-            raise undefined(name_in(min(hidden)), expression.at)
+            raise undefined(*self._culprit(hidden, grouped))
         return self._over_groups(bound) if _mentions_aggregate(expression) else grouped
 
     def _computing_steps(self) -> list[steps.Step]:
@@ -184,9 +204,9 @@ def _mentions_aggregate(unbound: Expression) -> bool:
     return any(type(part) is tree.Call and part.name in AGGREGATES for part in tree.walk(unbound))
 
 
-def _ambiguous(slot: str, at: int) -> Fault:
+def _ambiguous(name: str, at: int) -> Fault:
     return syntax_fault(
         "AmbiguousAggregationExpression",
-        f"`{name_in(slot)}` stands beside an aggregate but is not a grouping key. Put it in a WITH first.",
+        f"`{name}` stands beside an aggregate but is not a grouping key. Put it in a WITH first.",
         at,
     )

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Final
 
+from msgspec.structs import replace
+
 from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding import writing
 from geolayer_node.cypher.binding.expressions import ExpressionBinder
 from geolayer_node.cypher.binding.matching import bind_match
+from geolayer_node.cypher.binding.procedures import bind_invocation, procedure_of, with_implied_parts
 from geolayer_node.cypher.binding.projections import ProjectionBinder
 from geolayer_node.cypher.binding.scope import (
     Binding,
@@ -19,9 +22,11 @@ from geolayer_node.cypher.binding.scope import (
     already_bound,
     common_type,
     element_type,
+    require,
     without_lengths,
 )
-from geolayer_node.cypher.faults import syntax_fault
+from geolayer_node.cypher.faults import syntax_fault, unsupported
+from geolayer_node.cypher.semantics.signatures import Procedures
 from geolayer_node.cypher.steps import Step
 from geolayer_node.cypher.syntax import tree
 
@@ -35,10 +40,15 @@ class BoundQuery:
     parameters: dict[str, int]  # where each is first used
 
 
-def bind(query: tree.Query, budget: Budget) -> BoundQuery:
-    context = Context(_bind_subquery, budget)
-    body, returned = _bind_query(context, query, {}, {})
-    _check_ending(query)
+def bind(
+    query: tree.Query, budget: Budget, procedures: Procedures, given: tuple[str, ...] = ()
+) -> BoundQuery:
+    """`given` are variables that the first rows will have, in slots of the same names."""
+    context = Context(_bind_subquery, budget, procedures)
+    query = with_implied_parts(context, query)
+    body, returned = _bind_query(context, query, {name: Binding(name, "any") for name in given}, {})
+    _check_ending(context, query)
+    _check_batching(body, outermost=True)
     return BoundQuery(body, {name: binding.slot for name, binding in returned.items()}, context.parameters)
 
 
@@ -46,11 +56,33 @@ def _returns(clauses: tuple[tree.Clause, ...]) -> bool:
     return isinstance(clauses[-1], tree.Projection) and clauses[-1].final
 
 
-def _check_ending(query: tree.Query) -> None:
+def _may_end(context: Context, last: tree.Clause) -> bool:
+    if isinstance(last, tree.CallSubquery):
+        return not _returns(last.query.parts[0])
+    if isinstance(last, tree.CallProcedure):
+        procedure = procedure_of(context, last)
+        return procedure.writes or not procedure.columns
+    return isinstance(last, (*_UPDATING, tree.Finish))
+
+
+def _check_batching(body: list[Step], *, outermost: bool) -> None:
+    has_written = False
+    for step in body:
+        if not isinstance(step, steps.InTransactions):
+            has_written = has_written or steps.writes([step])
+        elif not outermost:
+            raise unsupported("IN TRANSACTIONS inside a subquery or a UNION", step.rows.at)
+        elif has_written:
+            remedy = "Move the write into the subquery, or into a statement of its own."
+            raise unsupported("IN TRANSACTIONS after a clause that writes", step.rows.at, remedy)
+        for inner in steps.bodies(step):
+            _check_batching(inner, outermost=False)
+
+
+def _check_ending(context: Context, query: tree.Query) -> None:
     for clauses in query.parts:
         last = clauses[-1]
-        only_writes = isinstance(last, tree.CallSubquery) and not _returns(last.query.parts[0])
-        if not (_returns(clauses) or only_writes or isinstance(last, _UPDATING)):
+        if not (_returns(clauses) or _may_end(context, last)):
             message = "a query must end with RETURN or with a clause that writes."
             raise syntax_fault("InvalidClauseComposition", message, last.at)
 
@@ -86,7 +118,10 @@ def _bind_clauses(
         if isinstance(clause, tree.Projection):
             added, scope = ProjectionBinder(context, scope, outer, clause).bind()
             body += added
-        else:
+        elif isinstance(clause, tree.CallProcedure):
+            added, scope = bind_invocation(context, scope, clause)
+            body += added
+        elif not isinstance(clause, tree.Finish):
             step, scope = _bind_clause(context, clause, scope)
             body.append(step)
     return body, scope if _returns(clauses) else {}
@@ -146,11 +181,38 @@ def _bind_call(context: Context, call: tree.CallSubquery, scope: Scope) -> tuple
         names = visible if call.imports == ("*",) else call.imports
         imported = {name: context.look_up(visible, name, call.at) for name in names}
         body, returned = _bind_query(context, call.query, imported, imported)
-    _check_ending(call.query)
+    _check_ending(context, call.query)
     for name in returned.keys() & scope.keys():
         raise already_bound(name, call.at)
-    kind: Final = "join" if returned else "effect"
-    return steps.Apply(kind, body, context.read_since(mark, scope)), {**scope, **returned}
+    if returned and (call.optional or call.batching):
+        # An imported variable that is returned needs a slot of its own, which may be null.
+        fresh = {name: Binding(context.new_slot(name), binding.type) for name, binding in returned.items()}
+        body = [
+            *body,
+            steps.Project({fresh[name].slot: tree.Variable(returned[name].slot) for name in fresh}),
+        ]
+        returned = fresh
+    kind: Final = "effect" if not returned else "optional" if call.optional else "join"
+    step = steps.Apply(kind, body, context.read_since(mark, scope))
+    after = {**scope, **returned}
+    return _in_transactions(context, step, call.batching, after) if call.batching else (step, after)
+
+
+def _in_transactions(
+    context: Context, call: steps.Apply, batching: tree.Batching, scope: Scope
+) -> tuple[Step, Scope]:
+    rows = require(ExpressionBinder(context, {}).bind(batching.rows), ("integer",), "OF ... ROWS")
+    status = None
+    if batching.status is not None:
+        if batching.status in scope:
+            raise already_bound(batching.status, batching.at)
+        if batching.on_error == "FAIL":
+            message = "REPORT STATUS needs ON ERROR CONTINUE or ON ERROR BREAK."
+            raise syntax_fault("InvalidClauseComposition", message, batching.at)
+        status = context.new_slot(batching.status)
+        scope = {**scope, batching.status: Binding(status, "map")}
+    rows = replace(rows, at=batching.at)
+    return steps.InTransactions(call.kind, call.body, call.inputs, rows, batching.on_error, status), scope
 
 
 def _with_imports(clauses: tuple[tree.Clause, ...]) -> tuple[tree.Clause, ...]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher.faults import Fault, syntax_fault
 from geolayer_node.cypher.semantics.model import with_article
+from geolayer_node.cypher.semantics.signatures import Procedures
 from geolayer_node.cypher.syntax.tree import Expression, Subquery
 
 
@@ -35,6 +36,7 @@ class Context:
 
     bind_subquery: Callable[[Context, Subquery, Scope], Typed]
     budget: Budget  # checked for each clause and expression, whose cost can grow with the scope
+    procedures: Procedures
     parameters: dict[str, int] = field(default_factory=dict)  # with the place of the first use
     slots_read: list[str] = field(default_factory=list)
     slot_count: int = 0
@@ -57,10 +59,6 @@ class Context:
 
 def without_lengths(scope: Scope) -> Scope:
     return {name: Binding(binding.slot, binding.type) for name, binding in scope.items()}
-
-
-def name_in(slot: str) -> str:
-    return slot.rpartition("#")[0]
 
 
 def undefined(name: str, at: int) -> Fault:

@@ -96,28 +96,33 @@ class _CreateBinder:
         )
         return with_paths_built(properties, self.paths)
 
+    def _dynamic(self, element: tree.VertexPattern | tree.EdgePattern) -> tree.Expression | None:
+        names = tree.names_to_write(element.dynamic)
+        return names and with_paths_built(ExpressionBinder(self.context, self.scope).value(names), self.paths)
+
     def _vertex(self, vertex: tree.VertexPattern, *, alone: bool) -> str:
         name = vertex.variable
-        if name is not None and name in self.scope and not (alone or vertex.labels or vertex.properties):
+        is_described = vertex.labels or vertex.dynamic or vertex.properties
+        if name is not None and name in self.scope and not (alone or is_described):
             return reuse(self.context, self.scope, name, "vertex", vertex.at)
         if any(len(group) > 1 for group in vertex.labels):
             raise syntax_fault(
                 "UnexpectedSyntax", "a vertex to create cannot have a choice of labels.", vertex.at
             )
-        properties = self._properties(vertex)
+        properties, dynamic = self._properties(vertex), self._dynamic(vertex)
         slot = self._declare(name, "vertex", vertex.at)
         labels = tuple(dict.fromkeys(label for (label,) in vertex.labels))
-        self.elements.append(steps.NewVertex(slot, labels, properties))
+        self.elements.append(steps.NewVertex(slot, labels, properties, dynamic))
         return slot
 
     def _edge(self, edge: tree.EdgePattern, left: str, right: str) -> str:
-        properties = self._properties(edge)
+        properties, dynamic = self._properties(edge), self._dynamic(edge)
         slot = self._declare(edge.variable, "edge", edge.at)
         if edge.span is not None:
             raise syntax_fault(
                 "CreatingVarLength", "an edge to create cannot have a variable length.", edge.at
             )
-        if len(edge.types) != 1:
+        if len(edge.types) + len(edge.dynamic) != 1:
             raise syntax_fault(
                 "NoSingleRelationshipType", "an edge to create needs exactly one type.", edge.at
             )
@@ -126,5 +131,5 @@ class _CreateBinder:
                 "RequiresDirectedRelationship", "an edge to create needs a direction.", edge.at
             )
         source, target = (right, left) if edge.direction == "in" else (left, right)
-        self.elements.append(steps.NewEdge(slot, source, edge.types[0], target, properties))
+        self.elements.append(steps.NewEdge(slot, source, "".join(edge.types), target, properties, dynamic))
         return slot

@@ -31,7 +31,7 @@ def _name(slot: str) -> str:
     if number.endswith(")"):
         function, _, name = name.partition("(")
         return f"{function}({name or '_' + number[:-1]})"
-    return name or f"_{number}"
+    return name.lstrip(tree.HIDDEN) or f"_{number}"
 
 
 def _listed(expressions: Iterable[Expression], separator: str = ", ") -> str:
@@ -57,7 +57,7 @@ def _link(link: steps.Link) -> str:
 
 
 def _limit(limit: steps.RowLimit | None) -> str:
-    return "" if limit is None else f", a few first for LIMIT {_listed(limit.amounts, ' + ')}"
+    return "" if limit is None else f", a few first for LIMIT {_listed(limit.amounts, ' + ')}".rstrip()
 
 
 def _expansion(step: steps.Expand) -> str:
@@ -106,6 +106,11 @@ def _step(step: steps.Step) -> str:
             return " ".join(
                 f"{word} {_text(amount)}" for word, amount in (("Skip", skip), ("Limit", limit)) if amount
             )
+        case steps.Invoke(procedure, arguments, outputs):
+            yielded = f" yield {', '.join(map(_name, outputs))}" if outputs else ""
+            return f"Procedure {procedure.name.lstrip('#')}({_listed(arguments)}){yielded}"
+        case steps.InTransactions(rows=rows):
+            return f"InTransactions of {_text(rows)} rows"
         case steps.Apply(kind):
             return {"optional": "Optional", "join": "Call", "effect": "ForEachRow"}[kind]
         case steps.Create(elements):

@@ -42,6 +42,13 @@ class Stage:
     hop: NeededHop | None = None  # that which an expansion takes; `needs` leaves it out
 
 
+def stages_write(stages: list[Stage]) -> bool:
+    return any(
+        isinstance(stage.step, steps.WRITES) or any(map(stages_write, steps.bodies(stage.step)))
+        for stage in stages
+    )
+
+
 @dataclass
 class Demand:
     """What the steps after some point ask of the rows there."""
@@ -93,6 +100,9 @@ class Demand:
                 self._define(items)
             case steps.Unwind(source, slot):
                 self._define({slot: source})
+            case steps.Invoke(outputs=outputs):
+                self.live -= outputs.keys()
+                self._use_all(step)
             case steps.Aggregate(keys, aggregates):
                 self.live &= {ROW}
                 self._define({**keys, **aggregates})
@@ -171,6 +181,8 @@ class Demand:
             self._define(step.paths)
             for element in reversed(step.elements):
                 self._use(element.properties)
+                if element.dynamic is not None:
+                    self._use(element.dynamic)
                 self.live.discard(element.slot)
                 if isinstance(element, steps.NewEdge):
                     self.live |= {element.source, element.target}
@@ -189,6 +201,9 @@ class Demand:
         if isinstance(step, steps.Merge):
             for part in (step.on_match, step.on_create):
                 self._read_write(part)
+        if isinstance(step, steps.InTransactions):
+            self.live.discard(step.status or "")
+            self._use(step.rows)
         made = set().union(*map(defined_slots, steps.bodies(step)))
         if isinstance(step, steps.Union):
             inners = [Demand(set(self.live), dict(self.needs), self.counts_rows) for _ in step.branches]
@@ -257,12 +272,12 @@ class Demand:
                             self._add(slot, Need(comparisons=(Comparison(key, symbol, value),)))
 
     def _counts_rows_before(self, step: Step) -> bool:
-        if any(map(is_volatile, steps.expressions_of(step))):
+        if isinstance(step, steps.WRITES) or any(map(is_volatile, steps.expressions_of(step))):
             return True
         if isinstance(step, steps.Aggregate):
             return not all(call.distinct or call.name in ("min", "max") for call in step.aggregates.values())
         if isinstance(step, _ROW_WISE) or (isinstance(step, steps.Apply) and step.kind == "optional"):
-            return self.counts_rows
+            return self.counts_rows or any(map(stages_write, steps.bodies(step)))
         return not isinstance(step, steps.Distinct)
 
 
@@ -292,6 +307,8 @@ def defined_slots(plan: list[Step]) -> set[str]:
                 slots.add(step.slot)
             case steps.Expand(link, into):
                 slots.update((link.slot, length_slot(link.slot)), () if into else (link.right,))
+            case steps.Invoke(outputs=outputs):
+                slots.update(outputs)
             case steps.Create(elements, paths):
                 slots.update(paths, (element.slot for element in elements))
         slots.update(*map(defined_slots, steps.bodies(step)))

@@ -69,6 +69,28 @@ def result_rows(batch: Batch, slots: Sequence[str], run: Run) -> list[list[Value
     return list(map(list, zip(*columns, strict=True)))
 
 
+def references_in(values: list[Value], run: Run) -> tuple[set[int], list[EdgeRef]]:
+    """The vertices and edges at any depth."""
+    vertices: set[int] = set()
+    edges: list[EdgeRef] = []
+    visited: set[int] = set()
+    pending: list[Value] = [values]
+    while pending:
+        run.budget.check()
+        for value in pending.pop():
+            kind = type(value)
+            if kind is VertexRef:
+                vertices.add(int(value))
+            elif kind is EdgeRef:
+                edges.append(value)
+            elif kind is PathRef:
+                pending += value.vertices, value.edges
+            elif kind in CONTAINERS and id(value) not in visited:
+                visited.add(id(value))
+                pending.append(value if kind is list else value.values())
+    return vertices, edges
+
+
 class _Exporter:
     """Lists and maps that rows share are visited once."""
 
@@ -76,27 +98,11 @@ class _Exporter:
         self.run = run
         self.vertices: dict[int, Vertex] = {}
         self.edges: dict[int, Properties] = {}
-        self.exported: dict[int, Value] = {}
+        self.exported: dict[int, Value] = dict(run.stand_ins)
 
     def fetch(self, values: list[Value]) -> None:
         """Reads every vertex inside `values` with one call."""
-        wanted: set[int] = set()
-        edges: list[EdgeRef] = []
-        visited: set[int] = set()
-        pending: list[Value] = [values]
-        while pending:
-            self.run.budget.check()
-            for value in pending.pop():
-                kind = type(value)
-                if kind is VertexRef:
-                    wanted.add(int(value))
-                elif kind is EdgeRef:
-                    edges.append(value)
-                elif kind is PathRef:
-                    pending += value.vertices, value.edges
-                elif kind in CONTAINERS and id(value) not in visited:
-                    visited.add(id(value))
-                    pending.append(value if kind is list else value.values())
+        wanted, edges = references_in(values, self.run)
         self.edges = self.run.edge_properties(e for e in edges if e.id not in self.run.deleted_edges)
         records = self.run.graph.records(np.array(list(wanted), np.int64), WHOLE_RECORD) if wanted else []
         for vertex, record in zip(wanted, records, strict=True):

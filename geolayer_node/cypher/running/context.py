@@ -6,20 +6,28 @@ import datetime as dt
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import Final, TypeAlias, cast
+from typing import Any, Final, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from geolayer.cluster.items import Ids
 from geolayer.plumbing.budget import Budget
-from geolayer.values import Properties, Value
+from geolayer.values import Edge, Properties, Value, Vertex
 from geolayer_node.cypher.facilities import NO_FACILITIES, Facilities
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.running.columns import Batch, Column, Same, merge_batches
 from geolayer_node.cypher.semantics.model import EdgeRef, weigh
-from geolayer_node.model.graph import Graph, WritableGraph
+from geolayer_node.model.graph import Graph, Record, WritableGraph
 
 _LARGE_BYTES: Final = 1 << 20
+
+
+class Watcher(Protocol):
+    """Told of each write, after it is made."""
+
+    def vertex_written(self, vertex: int, record: Record | None) -> None: ...
+
+    def edge_written(self, edge: EdgeRef, properties: Properties | None) -> None: ...
 
 
 class Run:
@@ -44,6 +52,10 @@ class Run:
         self.deleted_edges: set[int] = set()
         self.deleted_vertices: set[int] = set()
         self.edges_left_dangling: set[int] = set()
+        self.watchers: list[Watcher] = []
+        self.kept: dict[object, Any] = {}  # what a step keeps from one of its runs to the next
+        # Maps that are returned as vertices and edges which the graph does not hold, by their identity.
+        self.stand_ins: dict[int, tuple[Properties, Vertex | Edge]] = {}
 
     @property
     def writable(self) -> WritableGraph:

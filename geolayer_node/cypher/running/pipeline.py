@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from typing import Final
 
 from geolayer_node.cypher import steps
-from geolayer_node.cypher.planning.stages import Stage
+from geolayer_node.cypher.planning.stages import Stage, stages_write
 from geolayer_node.cypher.running import (
     aggregates,
     expanding,
+    invoking,
+    merge_tables,
+    merging,
     nesting,
     prefetching,
     rows,
@@ -26,8 +30,10 @@ _ACROSS_ROWS: Final = (steps.Aggregate, steps.Distinct, steps.Sort, steps.Slice,
 
 
 def compile_plan(stages: list[Stage]) -> Operator:
-    operators = [_operator(stage) for stage in stages]
+    return _chain([_operator(stage) for stage in stages])
 
+
+def _chain(operators: list[Operator]) -> Operator:
     def chained(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         for operator in operators:
             batches = operator(batches, run)
@@ -36,22 +42,28 @@ def compile_plan(stages: list[Stage]) -> Operator:
     return chained
 
 
-def _writes(stages: list[Stage]) -> bool:
-    return any(
-        isinstance(stage.step, steps.WRITES) or any(map(_writes, steps.bodies(stage.step)))
-        for stage in stages
-    )
-
-
 def _nested(stages: list[Stage], inputs: frozenset[str]) -> nesting.NestedPlan:
     # Each row of a nested plan must see what the rows before it wrote.
-    row_wise = not _writes(stages) and not any(isinstance(stage.step, _ACROSS_ROWS) for stage in stages)
+    row_wise = not stages_write(stages) and not any(isinstance(stage.step, _ACROSS_ROWS) for stage in stages)
     return nesting.NestedPlan(compile_plan(stages), inputs, row_wise)
+
+
+def _merge_search(step: steps.Merge) -> nesting.NestedPlan:
+    following = [stage.step for stage in step.body[1:]]
+    operators = [
+        merge_tables.with_table(_operator(stage), stage, after, step.inputs, compiler_for(stage))
+        for stage, after in zip_longest(step.body, following)
+    ]
+    return nesting.NestedPlan(_chain(operators), step.inputs, row_wise=True)
+
+
+def compiler_for(stage: Stage) -> Compiler:
+    return Compiler(stage.needs, _nested)
 
 
 def _operator(stage: Stage) -> Operator:
     step, keep = stage.step, stage.keep
-    compiler = Compiler(stage.needs, _nested)
+    compiler = compiler_for(stage)
     match step:
         case steps.Scan():
             return starts.scan(step, compiler, keep)
@@ -83,9 +95,14 @@ def _operator(stage: Stage) -> Operator:
         case steps.Slice():
             return rows.slice_rows(step, compiler)
         case steps.Apply("optional", body, inputs):
-            return nesting.optional(_nested(body, inputs), keep)
+            optional = nesting.optional(_nested(body, inputs), keep)
+            return invoking.eagerly(optional) if stages_write(body) else optional
+        case steps.Invoke():
+            return invoking.invoke(step, compiler, keep)
         case steps.Apply(kind, body, inputs):
-            return nesting.call(_nested(body, inputs), keep, returns=kind == "join", writes=_writes(body))
+            return nesting.call(
+                _nested(body, inputs), keep, returns=kind == "join", writes=stages_write(body)
+            )
         case steps.Join(body, on):
             return nesting.hash_join(compile_plan(body), on, keep)
         case steps.Union(branches):
@@ -97,4 +114,4 @@ def _operator(stage: Stage) -> Operator:
         case steps.Delete():
             return writing.eager(writing.delete(step, compiler), keep)
     assert isinstance(step, steps.Merge)
-    return writing.eager(writing.merge(step, compiler, keep), keep)
+    return writing.eager(merging.merge(step, _merge_search(step), compiler, keep), keep)

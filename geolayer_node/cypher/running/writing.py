@@ -1,4 +1,4 @@
-"""CREATE, SET, REMOVE, DELETE and MERGE.
+"""CREATE, SET, REMOVE and DELETE.
 
 Each takes in all its rows before it writes, and writes everything before it passes a row on. So a clause
 sees all the writes of earlier clauses, and none of later ones.
@@ -32,12 +32,12 @@ from geolayer_node.cypher.running.columns import (
 from geolayer_node.cypher.running.context import Operator, Run, coalesced, deleted
 from geolayer_node.cypher.running.expanding import expansion
 from geolayer_node.cypher.running.expressions import Compiler
-from geolayer_node.cypher.running.nesting import NestedPlan, rejoined, rows_of
 from geolayer_node.cypher.semantics.model import EdgeRef, PathRef, VertexRef, check_storable, describe, weigh
 from geolayer_node.cypher.syntax import tree
-from geolayer_node.model.graph import WHOLE_RECORD, Hop
+from geolayer_node.model.graph import WHOLE_RECORD, Hop, Record
 
 Write = Callable[[Batch, Run], Batch]
+_NULL: Final = tree.Constant(None)
 _ALL_EDGES: Final = Hop((), "both")
 _WRITE_BYTES: Final = 300  # that the transaction keeps for one element, besides its properties
 
@@ -77,7 +77,16 @@ def _ends(column: Column, size: int, run: Run, at: int) -> list[int]:
     return vertices
 
 
-def _create_edges(edge: steps.NewEdge, properties: list[Properties], batch: Batch, run: Run) -> Column:
+def _edge_type(edge: steps.NewEdge, names: list[str] | None) -> str:
+    if names is not None and len(names) != 1:
+        message = f"an edge to create needs exactly one type, and was given {len(names)}."
+        raise Fault("SemanticError", "NoSingleRelationshipType", message, edge.properties.at)
+    return edge.type if names is None else names[0]
+
+
+def _create_edges(
+    edge: steps.NewEdge, names: list[Value], properties: list[Properties], batch: Batch, run: Run
+) -> Column:
     sources, targets = (
         _ends(batch.columns[end], batch.size, run, edge.properties.at) for end in (edge.source, edge.target)
     )
@@ -88,16 +97,27 @@ def _create_edges(edge: steps.NewEdge, properties: list[Properties], batch: Batc
 
     for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
         run.budget.check()
-        new = run.writable.create_edge(source, edge.type, target, properties[row])
-        created.append(EdgeRef(new, edge.type, source, target, decode, row))
+        edge_type = _edge_type(edge, names[row])
+        new = run.writable.create_edge(source, edge_type, target, properties[row])
+        created.append(EdgeRef(new, edge_type, source, target, decode, row))
+        for watcher in run.watchers:
+            watcher.edge_written(created[-1], properties[row])
+    run.writable.counters.relationships_created += len(created)
     return objects(created)
 
 
-def _create_vertices(vertex: steps.NewVertex, properties: list[Properties], run: Run) -> Column:
-    created = []
-    for each in properties:
+def _create_vertices(
+    vertex: steps.NewVertex, names: list[Value], properties: list[Properties], run: Run
+) -> Column:
+    created, counters = [], run.writable.counters
+    for more, each in zip(names, properties, strict=True):
         run.budget.check()
-        created.append(run.writable.create_vertex(vertex.labels, each))
+        labels = tuple(dict.fromkeys((*vertex.labels, *more))) if more else vertex.labels
+        created.append(run.writable.create_vertex(labels, each))
+        counters.labels_added += len(labels)
+        for watcher in run.watchers:
+            watcher.vertex_written(created[-1], Record(labels, each))
+    counters.nodes_created += len(created)
     return Vertices(np.array(created, np.int64))
 
 
@@ -109,20 +129,25 @@ def _check_mergeable(properties: Properties, at: int) -> None:
 
 
 def create(step: steps.Create, compiler: Compiler, *, merging: bool = False) -> Write:
-    compiled = [(element, compiler.compile(element.properties)) for element in step.elements]
+    compiled = [
+        (element, compiler.compile(element.properties), compiler.compile(element.dynamic or _NULL))
+        for element in step.elements
+    ]
     paths = {slot: compiler.compile(path) for slot, path in step.paths.items()}
 
     def write(batch: Batch, run: Run) -> Batch:
         batch = batch.extended({})
-        for element, evaluate in compiled:
+        for element, evaluate, dynamic in compiled:
             given, at = values_of(evaluate(batch, run), batch.size), element.properties.at
             for each in given if merging else ():
                 _check_mergeable(each, at)
             properties = [_storable(each, run, at) for each in given]
+            run.writable.counters.properties_set += sum(map(len, properties))
+            names = values_of(dynamic(batch, run), batch.size)
             if isinstance(element, steps.NewVertex):
-                batch.columns[element.slot] = _create_vertices(element, properties, run)
+                batch.columns[element.slot] = _create_vertices(element, names, properties, run)
             else:
-                batch.columns[element.slot] = _create_edges(element, properties, batch, run)
+                batch.columns[element.slot] = _create_edges(element, names, properties, batch, run)
         return batch.extended({slot: path(batch, run) for slot, path in paths.items()})
 
     return write
@@ -134,21 +159,25 @@ def _changed_properties(change: tree.Change, old: Properties, value: Value, run:
     elif type(value) in (VertexRef, EdgeRef):
         value = values_of(elements.read_properties(objects([value]), 1, run, WHOLE_RECORD), 1)[0]
     given = _storable(value, run, change.at)
-    if change.kind == "replace":
-        return given
-    return {key: kept for key, kept in old.items() if key not in value or key in given} | given
+    kept = {} if change.kind == "replace" else {k: v for k, v in old.items() if k not in value or k in given}
+    run.writable.counters.properties_set += len(given) + len(old.keys() - kept.keys() - given.keys())
+    return kept | given
 
 
 def _change_vertex(change: tree.Change, vertex: int, value: Value, run: Run) -> None:
     record = elements.records(np.array([vertex], np.int64), run, WHOLE_RECORD)[0]
     labels, properties = record.labels, record.properties
     if change.kind == "add labels":
-        labels = tuple(dict.fromkeys((*labels, *change.names)))
+        labels = tuple(dict.fromkeys((*labels, *change.names, *(value or ()))))
+        run.writable.counters.labels_added += len(labels) - len(record.labels)
     elif change.kind == "remove labels":
-        labels = tuple(label for label in labels if label not in change.names)
+        labels = tuple(label for label in labels if label not in (*change.names, *(value or ())))
+        run.writable.counters.labels_removed += len(record.labels) - len(labels)
     else:
         properties = _changed_properties(change, properties, value, run)
     run.writable.update_vertex(vertex, labels, properties)
+    for watcher in run.watchers:
+        watcher.vertex_written(vertex, Record(labels, properties))
 
 
 def _apply(change: tree.Change, target: Value, value: Value, run: Run) -> None:
@@ -159,6 +188,8 @@ def _apply(change: tree.Change, target: Value, value: Value, run: Run) -> None:
         properties = _changed_properties(change, run.edge_properties([target])[target.id], value, run)
         run.writable.update_edge(target.id, target.source, target.type, target.target, properties)
         run.changed_edges[target.id] = properties
+        for watcher in run.watchers:
+            watcher.edge_written(target, properties)
     elif target is not None:
         raise Fault(
             "TypeError", "InvalidArgumentType", f"SET and REMOVE cannot change {describe(target)}.", change.at
@@ -183,7 +214,7 @@ def update(step: steps.Update, compiler: Compiler) -> Write:
     changes = [
         (change, compiler.compile(change.target), compiler.compile(change.value)) for change in step.changes
     ]
-    prefetch = prefetcher(compiler, _slots_read(step))
+    prefetch = prefetcher(compiler, slots_read(step))
 
     def write(batch: Batch, run: Run) -> Batch:
         prefetch(batch, run)
@@ -195,7 +226,7 @@ def update(step: steps.Update, compiler: Compiler) -> Write:
     return write
 
 
-def _slots_read(step: steps.Step) -> set[str]:
+def slots_read(step: steps.Step) -> set[str]:
     return set().union(*map(tree.free_slots, steps.expressions_of(step)))
 
 
@@ -220,6 +251,9 @@ def _delete_edges(edges: Iterable[EdgeRef], run: Run) -> None:
             run.budget.charge(_WRITE_BYTES)
             run.writable.delete_edge(edge.id, edge.source, edge.type, edge.target)
             run.deleted_edges.add(edge.id)
+            run.writable.counters.relationships_deleted += 1
+            for watcher in run.watchers:
+                watcher.edge_written(edge, None)
 
 
 def delete(step: steps.Delete, compiler: Compiler) -> Write:
@@ -241,6 +275,9 @@ def delete(step: steps.Delete, compiler: Compiler) -> Write:
         for vertex in doomed:
             run.budget.check()
             run.writable.delete_vertex(vertex)
+            for watcher in run.watchers:
+                watcher.vertex_written(vertex, None)
+        run.writable.counters.nodes_deleted += len(doomed)
         run.deleted_vertices.update(doomed)
         return batch
 
@@ -252,34 +289,3 @@ def check_nothing_dangles(run: Run) -> None:
         raise ConstraintViolation(
             "a vertex cannot be deleted while it has edges. Delete them too, or use DETACH DELETE."
         )
-
-
-def merge(step: steps.Merge, compiler: Compiler, keep: frozenset[str]) -> Write:
-    plan: NestedPlan = compiler.nested(step.body, step.inputs)
-    make = create(step.create, compiler, merging=True)
-    on_create, on_match = update(step.on_create, compiler), update(step.on_match, compiler)
-    slots = keep | _slots_read(step.on_match)
-    prefetch = prefetcher(compiler, slots | _slots_read(step))
-
-    def matches(batch: Batch, run: Run) -> list[Batch]:
-        return list(coalesced(plan.run(batch, run), run, math.inf))
-
-    def row_by_row(batch: Batch, run: Run) -> Iterator[Batch]:
-        for row in in_batches(batch, 1):
-            if found := matches(row, run):
-                yield on_match(rejoined(row, found[0], slots), run).only(keep)
-            else:
-                yield on_create(make(row, run), run).only(keep)
-
-    def write(batch: Batch, run: Run) -> Batch:
-        if batch.size > 1:
-            # One search for all rows fetches what they need. It is the answer too, if no row will write.
-            prefetch(batch, run)
-            for found in matches(batch, run):
-                joined = rejoined(batch, found, slots)
-                if not step.on_match.changes and len(np.unique(rows_of(found))) == batch.size:
-                    return joined
-                prefetch(joined, run)
-        return next(coalesced(row_by_row(batch, run), run, math.inf))
-
-    return write

@@ -11,7 +11,7 @@ from itertools import takewhile
 from typing import Final
 
 from geolayer.values import Value
-from geolayer_node.cypher.faults import Fault, argument_fault
+from geolayer_node.cypher.faults import Fault, argument_fault, type_fault
 from geolayer_node.cypher.semantics import conversions
 from geolayer_node.cypher.semantics.model import (
     TYPE_NAMES,
@@ -23,6 +23,7 @@ from geolayer_node.cypher.semantics.model import (
 )
 from geolayer_node.cypher.semantics.signatures import Function, declare
 from geolayer_node.cypher.semantics.temporal import TEMPORAL_FUNCTIONS
+from geolayer_node.cypher.semantics.value_types import apoc_type_of, has_type
 from geolayer_node.cypher.syntax.tree import Call, Correlated, Expression, walk
 
 _ROUNDING: Final = ("UP", "DOWN", "CEILING", "FLOOR", "HALF_UP", "HALF_DOWN", "HALF_EVEN")
@@ -147,6 +148,24 @@ def _end_ids(edges: Value) -> list[int]:
     return list({end for edge in _as_edges(edges) for end in (edge.source, edge.target)})
 
 
+def checked_names(value: Value) -> list[str]:
+    """The labels or edge types that a value stands for."""
+    names = value if type(value) is list else [value]
+    for name in names:
+        if type(name) is not str or not name:
+            found = "an empty string" if name == "" else describe(name)
+            raise type_fault(f"a label or an edge type must be a string with a name in it, not {found}.")
+    return list(dict.fromkeys(names))
+
+
+def _entry(pair: list[Value]) -> dict[str, Value]:
+    key, value = pair
+    if type(key) is not str or not key:
+        found = "an empty string" if key == "" else describe(key)
+        raise type_fault(f"a property's key must be a string with a name in it, not {found}.")
+    return {key: value}
+
+
 def element_id(element: VertexRef | EdgeRef) -> int:
     return element.id if isinstance(element, EdgeRef) else int(element)
 
@@ -214,11 +233,22 @@ FUNCTIONS: Final[dict[str, Function]] = {
     "randomuuid": declare("-> string", lambda: str(uuid.uuid4()), volatile=True),
     **_conversions(),
     **TEMPORAL_FUNCTIONS,
+    "apoc.meta.cypher.type": declare("any -> string", apoc_type_of),
+    "apoc.meta.cypher.types": declare(
+        "map -> map", lambda entries: {key: apoc_type_of(value) for key, value in entries.items()}
+    ),
     # The parser and the planner write these. No statement can call a name that starts with "#".
     "#path": declare("vertex|edge|list... -> path", _path),
     "#disjoint": declare("edge|list, edge|list -> boolean", _share_no_edge),
     "#ends": declare("edge|list -> list", _end_ids),
     "#merge": declare("map, map -> map", lambda base, entries: base | entries),
+    "#chain": declare("list... -> list", lambda *lists: [item for items in lists for item in items]),
+    "#hasall": declare("list, list -> boolean", lambda actual, names: set(names) <= set(actual)),
+    "#hasany": declare("list, list -> boolean", lambda actual, names: not set(names).isdisjoint(actual)),
+    # These take their operands in a list, so that they see nulls too.
+    "#names": declare("list -> list of string", lambda boxed: checked_names(boxed[0])),
+    "#entry": declare("list -> map", _entry),
+    "#hastype": declare("list, list -> boolean", lambda boxed, choices: has_type(boxed[0], choices)),
 }
 
 AGGREGATES: Final[dict[str, Function]] = {

@@ -1,9 +1,10 @@
-"""How a function declares what it takes and gives, for the binder and for the executor."""
+"""How a function or a procedure declares what it takes and gives, for the binder and for the executor."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Final
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Final, NamedTuple
 
 import msgspec
 
@@ -35,6 +36,35 @@ class Function(msgspec.Struct, frozen=True):
         return self.accepts[min(position, len(self.accepts) - 1)]
 
 
+class Argument(NamedTuple):
+    name: str
+    type: str  # as in a function's signature
+    default: Value = ...  # if it is not required
+
+    @property
+    def accepted(self) -> frozenset[str]:
+        return accepted_types("number" if self.type == "float" else self.type)
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """`call` takes the run and the arguments of many rows. It gives rows, each after its input's position."""
+
+    name: str
+    description: str
+    arguments: tuple[Argument, ...]
+    columns: dict[str, str]  # with their static types; with none, it leaves its input rows as they are
+    call: Callable[[Any, Sequence[Sequence[Value]]], Iterable[tuple[int, Sequence[Value]]]]
+    writes: bool = False
+
+
+Procedures = Mapping[str, Procedure]  # by their names in lower case
+
+
+def accepted_types(written: str) -> frozenset[str]:
+    return frozenset(" ".join(_GROUPS.get(name, name) for name in written.split("|")).split())
+
+
 def declare(
     signature: str,
     call: Callable[..., Value] | None = None,
@@ -46,10 +76,7 @@ def declare(
     """`signature` reads like "string|list, integer? -> string". A trailing "..." repeats the last one."""
     takes, returns = signature.split("->")
     parameters = [parameter.strip() for parameter in takes.split(",") if parameter.strip()]
-    accepts = tuple(
-        frozenset(" ".join(_GROUPS.get(name, name) for name in parameter.rstrip("?.").split("|")).split())
-        for parameter in parameters
-    )
+    accepts = tuple(accepted_types(parameter.rstrip("?.")) for parameter in parameters)
     fewest = sum(not parameter.endswith("?") for parameter in parameters)
     most = ARGUMENTS_MAX if "..." in takes else len(parameters)
     return Function(call, accepts, fewest, most, returns.strip(), size_bytes, volatile, takes_clock)

@@ -6,21 +6,19 @@ from typing import Final, Literal
 
 from geolayer.errors import LimitExceeded
 from geolayer.plumbing.budget import Budget
-from geolayer_node.cypher.faults import syntax_fault, unsupported
+from geolayer_node.cypher.faults import Fault, syntax_fault, unsupported
 from geolayer_node.cypher.limits import CLAUSES_MAX, STATEMENT_CHARACTERS_MAX
 from geolayer_node.cypher.syntax import tree
-from geolayer_node.cypher.syntax.expressions import ExpressionParser
+from geolayer_node.cypher.syntax.calls import CallParser
 from geolayer_node.cypher.syntax.schema import schema_command
 
 Mode = Literal["run", "explain", "profile"]
 
 _UNSUPPORTED: Final = {
-    "LOAD": ("LOAD CSV", "Use `geolayer load`, or UNWIND a list parameter."),
-    "USE": ("USE", "A cluster holds one graph."),
     "USING": ("a USING hint", "Remove it: the planner chooses indexes itself."),
     "START": ("START", "Use MATCH."),
-    "FINISH": ("FINISH", "Leave it out."),
 }
+DATABASES: Final = ("neo4j", "system")  # names that Neo4j's clients use, here for the one graph
 _NULL: Final = tree.Constant(None)
 
 
@@ -31,16 +29,35 @@ def parse(text: str, budget: Budget) -> tuple[Mode, tree.Query | tree.SchemaComm
             "Pass data as parameters."
         )
     parser = _Parser(text, budget)
+    parser.skip_version()
     mode: Mode = "explain" if parser.accept("EXPLAIN") else "profile" if parser.accept("PROFILE") else "run"
-    statement = schema_command(parser) or parser.query()
+    parser.skip_version()
+    parser.skip_database()
+    statement = parser.show() if parser.token.word == "SHOW" else schema_command(parser) or parser.query()
     ended = parser.accept(";")
     if parser.token.kind != "end":
         raise parser.unexpected("one statement only" if ended else "the end of the statement")
     return mode, statement
 
 
-class _Parser(ExpressionParser):
+class _Parser(CallParser):
     _clause_count = 0
+
+    def skip_version(self) -> None:
+        """CYPHER 5 runtime=slotted. There is one language and one runtime."""
+        if self.accept("CYPHER"):
+            if self.token.kind == "number":
+                self.advance()
+            while self.sees_name() and self.peek().word == "=":
+                self.advance()
+                self.expect("=")
+                self.name("the option's value")
+
+    def skip_database(self) -> None:
+        at = self.token.at
+        if self.accept("USE") and (name := self.name("a database")).lower() not in DATABASES:
+            message = f"there is no database `{name}`. A cluster holds one graph, which answers to `neo4j`."
+            raise Fault("DatabaseError", "DatabaseNotFound", message, at)
 
     def query(self) -> tree.Query:
         at = self.token.at
@@ -68,11 +85,14 @@ class _Parser(ExpressionParser):
         return query
 
     def _clauses(self) -> tuple[tree.Clause, ...]:
+        self.skip_database()
         clauses = [self._clause()]
         while self.token.kind != "end" and self.token.word not in ("UNION", ";", "}", ")"):
             last = clauses[-1]
             if type(last) is tree.Projection and last.final:
                 raise self.unexpected("the end of the statement after RETURN")
+            if type(last) is tree.Finish:
+                raise self.unexpected("the end of the statement after FINISH")
             clause = self._clause()
             if type(clause) is tree.Create and type(last) is tree.Create:
                 clauses[-1] = tree.Create(last.patterns + clause.patterns, at=last.at)
@@ -103,12 +123,16 @@ class _Parser(ExpressionParser):
         if self.accept("OPTIONAL", "MATCH"):
             return self._match(at, optional=True)
         if self.token.word in ("WITH", "RETURN"):
-            return self._projection(at, final=self.advance().word == "RETURN")
+            return self.projection(at, final=self.advance().word == "RETURN")
         if self.accept("UNWIND"):
             source = self.expression()
             self.expect("AS")
-            return tree.Unwind(source, self.name("a variable"), at=at)
-        return self._call_clause(at) if self.accept("CALL") else None
+            return tree.Unwind(source, self.variable(), at=at)
+        if self.accept("LOAD", "CSV"):
+            return self.load_csv(at)
+        if (optional := self.accept("OPTIONAL", "CALL")) or self.accept("CALL"):
+            return self.call_clause(at, optional=optional)
+        return tree.Finish(at=at) if self.accept("FINISH") else None
 
     def _writing_clause(self, at: int) -> tree.Clause | None:
         if self.accept("CREATE"):
@@ -119,7 +143,11 @@ class _Parser(ExpressionParser):
             return tree.Update(self.separated(self._assignment), at=at)
         if self.accept("REMOVE"):
             return tree.Update(self.separated(self._removal), at=at)
-        if (detach := self.accept("DETACH", "DELETE")) or self.accept("DELETE"):
+        if (
+            (detach := self.accept("DETACH", "DELETE"))
+            or self.accept("NODETACH", "DELETE")
+            or self.accept("DELETE")
+        ):
             return tree.Delete(self.separated(self.expression), detach, at=at)
         if not self.accept("FOREACH", "("):
             return None
@@ -132,20 +160,8 @@ class _Parser(ExpressionParser):
     def _match(self, at: int, *, optional: bool) -> tree.Match:
         return tree.Match(self.separated(self.pattern), self.where(), optional, at=at)
 
-    def _call_clause(self, at: int) -> tree.Clause:
-        if self.sees_name():
-            raise unsupported(f"calling a procedure ({'.'.join(self.separated(self.name, '.'))})", at)
-        imports: tuple[str, ...] | None = None
-        if self.accept("("):
-            imports = ("*",) if self.accept("*") else self.separated(self.name) if self.sees_name() else ()
-            self.expect(")")
-        query = self.braced_query()
-        if self.token.word == "IN":
-            raise unsupported("CALL ... IN TRANSACTIONS", self.token.at, "Send one statement for each batch.")
-        return tree.CallSubquery(query, imports, at=at)
-
-    def _projection(self, at: int, *, final: bool) -> tree.Projection:
-        distinct = self.accept("DISTINCT")
+    def projection(self, at: int, *, final: bool) -> tree.Projection:
+        distinct = self.accept_prefix("DISTINCT")
         star = self.accept("*")
         items = self.separated(self._item) if not star or self.accept(",") else ()
         order = self.separated(self._sort_key) if self.accept("ORDER", "BY") else ()
@@ -158,7 +174,7 @@ class _Parser(ExpressionParser):
         at = self.token.at
         expression = self.expression()
         text = self.text[at : self.peek(-1).end]
-        return tree.Item(expression, self.name("an alias") if self.accept("AS") else None, text, at=at)
+        return tree.Item(expression, self.variable("an alias") if self.accept("AS") else None, text, at=at)
 
     def _sort_key(self) -> tree.SortKey:
         expression = self.expression()
@@ -182,10 +198,13 @@ class _Parser(ExpressionParser):
         if type(target) is tree.Property:
             self.expect("=")
             return tree.Change("property", target.subject, (target.key,), self.expression(), at=target.at)
+        if type(target) is tree.Operation and target.operator == "[]":
+            self.expect("=")
+            return _keyed_change(target, self.expression())
         if type(target) is not tree.Variable:
-            raise unsupported("SET on a computed key", target.at, "Use SET x.key = value, or SET x += map.")
+            raise syntax_fault("UnexpectedSyntax", "SET takes a property, a label or a variable.", target.at)
         if self.token.word == ":":
-            return tree.Change("add labels", target, self._labels(), _NULL, at=target.at)
+            return tree.Change("add labels", target, *self._labels(), at=target.at)
         if self.accept("+="):
             return tree.Change("merge", target, (), self.expression(), at=target.at)
         self.expect("=")
@@ -195,9 +214,19 @@ class _Parser(ExpressionParser):
         target = self.postfixed(labels=False)
         if type(target) is tree.Property:
             return tree.Change("property", target.subject, (target.key,), _NULL, at=target.at)
+        if type(target) is tree.Operation and target.operator == "[]":
+            return _keyed_change(target, _NULL)
         if self.token.word != ":":
             raise self.unexpected("a property or a label to remove")
-        return tree.Change("remove labels", target, self._labels(), _NULL, at=target.at)
+        return tree.Change("remove labels", target, *self._labels(), at=target.at)
 
-    def _labels(self) -> tuple[str, ...]:
-        return tuple(label for (label,) in self.label_groups(alternatives=False))
+    def _labels(self) -> tuple[tuple[str, ...], tree.Expression]:
+        groups, dynamic = self.label_groups(alternatives=False)
+        return tuple(label for (label,) in groups), tree.names_to_write(dynamic) or _NULL
+
+
+def _keyed_change(target: tree.Operation, value: tree.Expression) -> tree.Change:
+    """x[key] = value is x += a map of one entry."""
+    element, key = target.operands
+    entry = tree.Call("#entry", (tree.ListOf((key, value), at=target.at),), at=target.at)
+    return tree.Change("merge", element, (), entry, at=target.at)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Final, TypeVar
 
 from geolayer.errors import LimitExceeded
 from geolayer.plumbing.budget import Budget
@@ -12,6 +12,13 @@ from geolayer_node.cypher.limits import NESTING_MAX
 from geolayer_node.cypher.syntax.lexer import Token, tokenize
 
 T = TypeVar("T")
+
+# What may stand after an expression, and cannot start one.
+_AFTER_OPERAND: Final = frozenset(
+    """, ) ] } . .. ; : | = <> != < <= > >= =~ += / % ^ || AND OR XOR IS IN STARTS ENDS CONTAINS AS WHEN THEN
+    ELSE END ORDER ASC DESC ASCENDING DESCENDING SKIP OFFSET LIMIT WHERE WITH RETURN UNION MATCH OPTIONAL
+    UNWIND CALL CREATE MERGE SET REMOVE DELETE DETACH FOREACH FINISH ON""".split()  # noqa: SIM905
+)
 
 
 class Cursor:
@@ -22,6 +29,7 @@ class Cursor:
         self.position = 0
         self.token = self.tokens[0]
         self.depth = 0
+        self.variables: set[str] = set()  # all that have been declared so far, in any scope
         self._closers = _pair_brackets(self.tokens)
 
     def peek(self, ahead: int = 1) -> Token:
@@ -59,6 +67,22 @@ class Cursor:
         if not self.sees_name():
             raise self.unexpected(role)
         return str(self.advance().value)
+
+    def variable(self, role: str = "a variable") -> str:
+        """A name that the statement declares here."""
+        name = self.name(role)
+        self.variables.add(name)
+        return name
+
+    def accept_prefix(self, word: str) -> bool:
+        """A keyword that an operand follows, such as NOT. With none after it, it may be a variable."""
+        following = self.peek()
+        stands_alone = following.kind == "end" or (
+            following.word in _AFTER_OPERAND and following.value not in self.variables
+        )
+        if word == "CASE" and following.word == "WHEN":
+            stands_alone = False
+        return not (stands_alone and self.token.value in self.variables) and self.accept(word)
 
     def schema_name(self, role: str) -> str:
         """A label or an edge type. The store gives the empty one a meaning of its own."""

@@ -10,6 +10,7 @@ from geolayer_node.cypher.limits import REPEATED_TOKENS_MAX
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.cypher.syntax.patterns import SEARCHES, PatternParser
 from geolayer_node.cypher.syntax.tree import Expression, Operation
+from geolayer_node.cypher.syntax.value_types import value_type
 
 _OR, _XOR, _AND, _NOT, _COMPARISON, _PREDICATE, _SUM, _PRODUCT, _POWER, _SIGN = range(1, 11)
 _PRECEDENCE: Final = {
@@ -17,7 +18,7 @@ _PRECEDENCE: Final = {
     "XOR": _XOR,
     "AND": _AND,
     **dict.fromkeys(("=", "<>", "!=", "<", "<=", ">", ">="), _COMPARISON),
-    **dict.fromkeys(("IS", "IN", "STARTS", "ENDS", "CONTAINS", "=~"), _PREDICATE),
+    **dict.fromkeys(("IS", "IN", "STARTS", "ENDS", "CONTAINS", "=~", ":"), _PREDICATE),
     **dict.fromkeys(("+", "-", "||"), _SUM),
     **dict.fromkeys(("*", "/", "%"), _PRODUCT),
     "^": _POWER,
@@ -29,7 +30,7 @@ _SUBQUERIES: Final[dict[str, Literal["exists", "count", "collect"]]] = {
     "COUNT": "count",
     "COLLECT": "collect",
 }
-# Other keywords may name variables. These may not, so that a missing operand is reported where it is.
+# These are variables only once declared, so that a missing operand is reported where it is.
 _RESERVED: Final = frozenset(("RETURN", "WITH", "WHERE", "MATCH", "AS", "AND", "OR", "XOR", "THEN", "WHEN"))
 
 
@@ -53,7 +54,7 @@ class ExpressionParser(PatternParser):
 
     def _prefixed(self, floor: int) -> Expression:
         at = self.token.at
-        if floor <= _NOT and self.accept("NOT"):
+        if floor <= _NOT and self.token.word == "NOT" and self.accept_prefix("NOT"):
             return Operation("NOT", (self.expression(_NOT),), at=at)
         if self.accept("-"):
             if self.token.kind == "number":
@@ -70,16 +71,29 @@ class ExpressionParser(PatternParser):
         if level <= _AND:
             operands = self.separated(lambda: self.expression(level + 1), token.word)
             return Operation(token.word, (left, *operands), at=token.at)
+        if token.word == ":":
+            self.expect(":")
+            return self._type_test(left, token.at)
         if token.word == "IS":
-            operator = "IS NOT NULL" if self.accept("NOT") else "IS NULL"
-            if self.token.word in (":", "TYPED", "NORMALIZED"):
-                raise unsupported("a type predicate", token.at)
-            self.expect("NULL")
-            return Operation(operator, (left,), at=token.at)
+            return self._is(left, token.at)
         if token.word in ("STARTS", "ENDS"):
             self.expect("WITH")
         operator = _SYNONYMS.get(token.word, token.word)
         return Operation(operator, (left, self.expression(level + 1)), at=token.at)
+
+    def _is(self, left: Expression, at: int) -> Expression:
+        negated = self.accept("NOT")
+        if self.accept(":", ":") or self.accept("TYPED"):
+            test = self._type_test(left, at)
+            return Operation("NOT", (test,), at=at) if negated else test
+        if self.token.word == "NORMALIZED":
+            raise unsupported("IS NORMALIZED", at)
+        self.expect("NULL")
+        return Operation("IS NOT NULL" if negated else "IS NULL", (left,), at=at)
+
+    def _type_test(self, subject: Expression, at: int) -> Expression:
+        wanted = tree.Constant(value_type(self, alternatives=not self._bar_ends_expression))
+        return tree.Call("#hastype", (tree.ListOf((subject,), at=at), wanted), at=at)
 
     def _comparisons(self, left: Expression) -> Expression:
         """a < b < c means a < b AND b < c."""
@@ -114,15 +128,16 @@ class ExpressionParser(PatternParser):
             else:
                 subject = self._subscript(subject)
         self.depth = depth
-        if not labels or self.token.word != ":":
+        if not labels or self.token.word != ":" or self.peek().word == ":":
             return subject
         subject_tokens = self._tokens_in_tree() - start
-        groups = self.label_groups(alternatives=not self._bar_ends_expression)
-        self._repeat(subject_tokens * (sum(map(len, groups)) - 1), subject.at)
+        groups, dynamic = self.label_groups(alternatives=not self._bar_ends_expression)
+        self._repeat(subject_tokens * (sum(map(len, groups)) + len(dynamic) - 1), subject.at)
         tests = [
             tree.joined("OR", [tree.HasLabel(subject, label, at=subject.at) for label in group])
             for group in groups
         ]
+        tests += [each.test(tree.Call("labels", (subject,), at=subject.at)) for each in dynamic]
         return tree.joined("AND", tests)
 
     def _subscript(self, subject: Expression) -> Expression:
@@ -153,7 +168,7 @@ class ExpressionParser(PatternParser):
             inner = self.expression()
             self.expect(")")
             return inner
-        if not self.sees_name() or token.word in _RESERVED:
+        if not self.sees_name() or (token.word in _RESERVED and token.value not in self.variables):
             raise self.unexpected("an expression")
         return self._named()
 
@@ -168,7 +183,7 @@ class ExpressionParser(PatternParser):
         word, at = self.token.word, self.token.at
         if word in _CONSTANTS:
             return tree.Constant(_CONSTANTS[self.advance().word], at=at)
-        if self.accept("CASE"):
+        if word == "CASE" and self.accept_prefix("CASE"):
             return self._case(at)
         if word in _SUBQUERIES and self.peek().word == "{":
             self.advance()
@@ -202,19 +217,22 @@ class ExpressionParser(PatternParser):
         elif name.startswith("#"):
             raise syntax_fault("UnknownFunction", f"there is no function {name}().", at)
         else:
-            distinct = self.accept("DISTINCT")
+            distinct = self.accept_prefix("DISTINCT")
             arguments = () if self.token.word == ")" else self.separated(self.expression)
             call = tree.Call(name, arguments, distinct, at=at)
+            match call:
+                case tree.Call("size", (tree.Subquery("exists", pattern, True),), False):
+                    call = tree.Subquery("count", pattern, at=at)
         self.expect(")")
         return call
 
     def iteration(self) -> tuple[str, Expression]:
-        variable = self.name("a variable")
+        variable = self.variable()
         self.expect("IN")
         return variable, self.expression()
 
     def _reduce(self, at: int) -> Expression:
-        accumulator = self.name("a variable")
+        accumulator = self.variable()
         self.expect("=")
         initial = self.expression()
         self.expect(",")
@@ -223,17 +241,31 @@ class ExpressionParser(PatternParser):
         return tree.Reduce(accumulator, initial, variable, source, self.expression(), at=at)
 
     def _case(self, at: int) -> Expression:
-        subject = None if self.token.word == "WHEN" else self.expression()
+        has_subject = self.token.word != "WHEN" or self.peek().word == "WHEN"
+        subject = self.expression() if has_subject else None
         conditions: list[Expression] = []
         results: list[Expression] = []
         while self.token.word == "WHEN" or not conditions:
             self.expect("WHEN")
-            conditions.append(self.expression())
+            tests = self.separated(self._case_test) if has_subject else (self.expression(),)
+            conditions.append(tree.joined("OR", list(tests)))
             self.expect("THEN")
             results.append(self.expression())
         default = self.expression() if self.accept("ELSE") else tree.Constant(None)
         self.expect("END")
-        return tree.Case(subject, tuple(conditions), tuple(results), default, at=at)
+        if subject is not None and not all(type(c) is Operation and c.operator == "=" for c in conditions):
+            choice = tree.Case(None, tuple(conditions), tuple(results), default, at=at)
+            return tree.Call("#case", (subject, choice), at=at)
+        values = [c.operands[1] if has_subject and type(c) is Operation else c for c in conditions]
+        return tree.Case(subject, tuple(values), tuple(results), default, at=at)
+
+    def _case_test(self) -> Expression:
+        """A value that the subject must equal, or the rest of a predicate, such as `> 2`."""
+        subject = tree.Variable(tree.CASE_SUBJECT, at=self.token.at)
+        level = _PRECEDENCE.get(self.token.word)
+        if level in (_COMPARISON, _PREDICATE) and self.token.value not in self.variables:
+            return self._infix(subject, level)
+        return Operation("=", (subject, self.expression()), at=subject.at)
 
     def _bracketed(self) -> Expression:
         at = self.advance().at
@@ -273,7 +305,7 @@ class ExpressionParser(PatternParser):
     def _path_search(self) -> Expression:
         """shortestPath(...) as a value: the path or null. allShortestPaths(...) gives a list."""
         found = self.pattern()
-        name = "\0path"  # no statement can spell this name
+        name = f"{tree.HIDDEN}path"
         pattern = tree.Pattern(name, found.vertices, found.edges, found.search, found.cost, at=found.at)
         paths = _collected(tree.Match((pattern,), None, at=found.at), tree.Variable(name))
         return paths if found.search == "allshortestpaths" else tree.Call("head", (paths,), at=found.at)

@@ -17,6 +17,7 @@ _TOKEN: Final = re.compile(
     | (?P<number>(?:[0-9]+\.[0-9]+|\.[0-9]+|[0-9]+)(?:[eE][-+]?[0-9]+)?\w*)
     | (?P<string>'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+")
     | (?P<quoted>(?:`[^`]*`)++)
+    | (?P<dynamic>\$(?i:any|all)?(?=\())
     | (?P<parameter>\$(?:\w+|(?:`[^`]*`)++))
     | (?P<symbol><>|<=|>=|=~|\+=|\.\.|!=|\|\||/(?!\*)|[-+*%^=<>()\[\]{},.:;|&!])
     """,
@@ -32,7 +33,7 @@ _INTEGER_DIGITS_MAX: Final = 64
 class Token(msgspec.Struct, gc=False):
     """`word` is what the grammar matches: a symbol, or an unquoted name in upper case."""
 
-    kind: str  # name, quoted, number, malformed, string, parameter, symbol or end
+    kind: str  # name, quoted, number, malformed, string, dynamic, parameter, symbol or end
     word: str
     value: Any
     at: int
@@ -56,7 +57,7 @@ def tokenize(text: str) -> list[Token]:
 def _token(kind: str, source: str, at: int) -> Token:
     word = ""
     value: Any = source
-    if kind in ("name", "symbol"):
+    if kind in ("name", "symbol", "dynamic"):
         word = source.upper()
     elif kind == "number":
         value = _number(source, at)

@@ -11,6 +11,8 @@ from geolayer_node.cypher.syntax.cursor import Cursor
 from geolayer_node.model.graph import Direction
 
 SEARCHES: Final = ("SHORTESTPATH", "ALLSHORTESTPATHS", "CHEAPESTPATH")
+Labels = tuple[tuple[str, ...], ...]
+Dynamic = tuple[tree.DynamicLabels, ...]
 Span = tuple[int, int | None]
 
 
@@ -42,7 +44,7 @@ class PatternParser(Cursor, ABC):
         at = self.token.at
         variable = None
         if self.sees_name() and self.peek().word == "=":
-            variable = self.name()
+            variable = self.variable()
             self.advance()
         if self.token.word in ("SHORTEST", "ANY", "ALL"):
             raise unsupported("a path selector", self.token.at, "Use shortestPath or allShortestPaths.")
@@ -83,27 +85,42 @@ class PatternParser(Cursor, ABC):
         self._refuse_quantified_path()
         self.expect("(")
         variable = self._element_variable()
-        labels = self.label_groups(alternatives=True)
-        vertex = tree.VertexPattern(variable, labels, self._properties(), self.where(), at=at)
+        labels, dynamic = self.label_groups(alternatives=True)
+        vertex = tree.VertexPattern(variable, labels, self._properties(), self.where(), dynamic, at=at)
         self.expect(")")
         return vertex
 
     def _element_variable(self) -> str | None:
-        return self.name() if self.sees_name() and self.token.word != "WHERE" else None
+        starts_condition = self.token.word == "WHERE" and self.peek().word not in (")", "]", ":", "{", "*")
+        return self.variable() if self.sees_name() and not starts_condition else None
 
-    def label_groups(self, *, alternatives: bool) -> tuple[tuple[str, ...], ...]:
+    def label_groups(self, *, alternatives: bool) -> tuple[Labels, Dynamic]:
         """`:A:B` and `:A&B` give two groups, `:A|B` gives one."""
         at = self.token.at
         groups: list[tuple[str, ...]] = []
-        while self.accept(":") or (groups and self.accept("&")):
-            groups.append(self.separated(self._label, "|") if alternatives else (self._label(),))
-        if len(groups) > 1 and any(len(group) > 1 for group in groups):
+        dynamic: list[tree.DynamicLabels] = []
+        while (not self.sees(":", ":") and self.accept(":")) or ((groups or dynamic) and self.accept("&")):
+            if self.token.kind == "dynamic":
+                dynamic.append(self._dynamic())
+            else:
+                groups.append(self.separated(self._label, "|") if alternatives else (self._label(),))
+        if len(groups) + len(dynamic) > 1 and any(len(group) > 1 for group in groups):
             raise unsupported("mixing | with & or : among labels", at, "Test the labels in WHERE.")
-        return tuple(groups)
+        return tuple(groups), tuple(dynamic)
+
+    def _dynamic(self) -> tree.DynamicLabels:
+        token = self.advance()
+        self.expect("(")
+        # In a list, a null reaches the function, which refuses it.
+        names = tree.Call("#names", (tree.ListOf((self.expression(),), at=token.at),), at=token.at)
+        self.expect(")")
+        return tree.DynamicLabels(names, token.word == "$ANY", at=token.at)
 
     def _label(self, role: str = "a label") -> str:
         if self.token.word in ("!", "%", "("):
             raise unsupported(f"'{self.token.word}' in a label expression", self.token.at, "Use WHERE.")
+        if self.token.kind == "dynamic":
+            raise unsupported("a dynamic name among alternatives", self.token.at, "Use $any([...]).")
         return self.schema_name(role)
 
     def _properties(self) -> tree.Expression | None:
@@ -118,9 +135,12 @@ class PatternParser(Cursor, ABC):
         self.expect("-")
         variable = span = properties = condition = None
         types: tuple[str, ...] = ()
+        dynamic: Dynamic = ()
         if self.accept("["):
             variable = self._element_variable()
-            if self.accept(":"):
+            if self.peek().kind == "dynamic" and self.accept(":"):
+                dynamic = (self._dynamic(),)
+            elif self.accept(":"):
                 types = tuple(dict.fromkeys(self.separated(self._edge_type, "|")))
             span, properties, condition = self._span(), self._properties(), self.where()
             self.expect("]")
@@ -128,7 +148,7 @@ class PatternParser(Cursor, ABC):
         leaves = self.accept(">")
         direction: Direction = "both" if enters == leaves else "out" if leaves else "in"
         span = span or self._quantifier()
-        return tree.EdgePattern(variable, types, direction, span, properties, condition, at=at)
+        return tree.EdgePattern(variable, types, direction, span, properties, condition, dynamic, at=at)
 
     def _edge_type(self) -> str:
         self.accept(":")

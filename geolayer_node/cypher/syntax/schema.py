@@ -1,4 +1,4 @@
-"""Parses the statements that create, drop and show indexes and constraints."""
+"""Parses the statements that create and drop indexes and constraints."""
 
 from __future__ import annotations
 
@@ -12,9 +12,7 @@ Kind = Literal["index", "constraint"]
 
 _KINDS: Final[dict[str, Kind]] = {
     "INDEX": "index",
-    "INDEXES": "index",
     "CONSTRAINT": "constraint",
-    "CONSTRAINTS": "constraint",
 }
 _OTHER_INDEXES: Final = ("TEXT", "POINT", "FULLTEXT", "VECTOR", "LOOKUP")
 
@@ -22,26 +20,26 @@ _OTHER_INDEXES: Final = ("TEXT", "POINT", "FULLTEXT", "VECTOR", "LOOKUP")
 def schema_command(cursor: Cursor) -> SchemaCommand | None:
     """None, with the cursor unmoved, if the statement is a query."""
     action, at = cursor.token.word, cursor.token.at
-    if action not in ("CREATE", "DROP", "SHOW") or not cursor.sees_name(1) or cursor.peek(2).word == "=":
+    if action not in ("CREATE", "DROP") or not cursor.sees_name(1) or cursor.peek(2).word == "=":
         return None
     cursor.advance()
-    if cursor.token.word in ("RANGE", "BTREE", "ALL"):
+    if cursor.token.word in ("RANGE", "BTREE"):
         cursor.advance()
-    if cursor.token.word in _OTHER_INDEXES:
-        raise unsupported(f"a {cursor.token.word} index", cursor.token.at)
+    refuse_other_indexes(cursor)
     if cursor.token.word not in _KINDS:
         raise unsupported(f"{action} {cursor.token.word}".strip(), at)
     kind = _KINDS[cursor.advance().word]
-    if action == "SHOW":
-        if cursor.token.word in ("YIELD", "WHERE"):
-            raise unsupported(f"{cursor.token.word} after SHOW", cursor.token.at)
-        return SchemaCommand("show", kind, at=at)
     name = None if cursor.token.word in ("IF", "FOR", "ON") else cursor.name()
     if action == "DROP":
         target = None if name is not None else _target(cursor, kind)
         return SchemaCommand("drop", kind, name, target, cursor.accept("IF", "EXISTS"), at=at)
     lenient = cursor.accept("IF", "NOT", "EXISTS")
     return SchemaCommand("create", kind, name, _target(cursor, kind), lenient, at=at)
+
+
+def refuse_other_indexes(cursor: Cursor) -> None:
+    if cursor.token.word in _OTHER_INDEXES:
+        raise unsupported(f"a {cursor.token.word} index", cursor.token.at)
 
 
 def _target(cursor: Cursor, kind: Kind) -> tuple[str, str]:

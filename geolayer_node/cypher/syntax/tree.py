@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import msgspec
 from msgspec.structs import astuple, replace
 
-from geolayer_node.cypher.faults import NOWHERE
+from geolayer_node.cypher.faults import NOWHERE, syntax_fault
 from geolayer_node.model.graph import Direction
+
+HIDDEN: Final = "\0"  # starts the names of the parser's own variables, which no statement can spell
+CASE_SUBJECT: Final = f"{HIDDEN}case"
 
 
 class Node(msgspec.Struct, frozen=True, kw_only=True):
@@ -107,11 +110,23 @@ class Correlated(Expression, frozen=True):
     number: int  # shared by those of a statement that are written alike and read the same variables
 
 
+class DynamicLabels(Node, frozen=True):
+    """$(names), or $any(names). Edge types are written alike."""
+
+    names: Expression  # gives a list of strings
+    is_any: bool
+
+    def test(self, actual: Expression) -> Expression:
+        """Whether the list `actual` satisfies it."""
+        return Call("#hasany" if self.is_any else "#hasall", (actual, self.names), at=self.at)
+
+
 class VertexPattern(Node, frozen=True):
     variable: str | None
     labels: tuple[tuple[str, ...], ...]  # the vertex has one label out of each group
     properties: Expression | None
     condition: Expression | None
+    dynamic: tuple[DynamicLabels, ...] = ()
 
 
 class EdgePattern(Node, frozen=True):
@@ -121,6 +136,7 @@ class EdgePattern(Node, frozen=True):
     span: tuple[int, int | None] | None  # fewest and most edges, if the length varies
     properties: Expression | None
     condition: Expression | None
+    dynamic: tuple[DynamicLabels, ...] = ()  # at most one, and then no `types`
 
 
 class Pattern(Node, frozen=True):
@@ -180,7 +196,7 @@ class Change(Node, frozen=True):
     kind: Literal["property", "replace", "merge", "add labels", "remove labels"]
     target: Expression
     names: tuple[str, ...]  # the key, or the labels
-    value: Expression
+    value: Expression  # for labels: a list of more, or null
 
 
 class Update(Clause, frozen=True):
@@ -204,9 +220,34 @@ class Foreach(Clause, frozen=True):
     clauses: tuple[Clause, ...]
 
 
+class Batching(Node, frozen=True):
+    """IN TRANSACTIONS."""
+
+    rows: Expression
+    on_error: str  # FAIL, BREAK or CONTINUE
+    status: str | None  # the variable of REPORT STATUS
+
+
 class CallSubquery(Clause, frozen=True):
     query: Query
     imports: tuple[str, ...] | None  # those of CALL (a, b) {...}, or ("*",); None if a leading WITH imports
+    optional: bool = False
+    batching: Batching | None = None
+
+
+class CallProcedure(Clause, frozen=True):
+    """SHOW and LOAD CSV become calls too, of procedures whose names start with "#"."""
+
+    name: str
+    arguments: tuple[Expression, ...] | None  # None if they come from parameters of the same names
+    yields: tuple[tuple[str, str], ...] = ()  # a column, and its variable
+    star: bool = False
+    condition: Expression | None = None
+    optional: bool = False
+
+
+class Finish(Clause, frozen=True):
+    pass
 
 
 class Query(Node, frozen=True):
@@ -217,7 +258,7 @@ class Query(Node, frozen=True):
 
 
 class SchemaCommand(Node, frozen=True):
-    action: Literal["create", "drop", "show"]
+    action: Literal["create", "drop"]
     kind: Literal["index", "constraint"]
     name: str | None = None
     target: tuple[str, str] | None = None  # label and key
@@ -262,6 +303,14 @@ def substitute(expression: Expression, definitions: dict[str, Expression]) -> Ex
 def let(slot: str, value: Expression, body: Expression) -> Expression:
     """`body`, with `value` evaluated once and held in `slot`: head([slot IN [value] | body])."""
     return Call("head", (Comprehension("list", slot, ListOf((value,)), None, body),))
+
+
+def names_to_write(dynamic: tuple[DynamicLabels, ...]) -> Expression | None:
+    """One list of all the names."""
+    for each in dynamic:
+        if each.is_any:
+            raise syntax_fault("UnexpectedSyntax", "$any() can be matched, but not written.", each.at)
+    return Call("#chain", tuple(each.names for each in dynamic), at=dynamic[0].at) if dynamic else None
 
 
 def shape(part: Any) -> Any:

@@ -5,7 +5,11 @@ from collections import Counter
 from pathlib import Path
 
 from geolayer.errors import ConstraintViolation, Error, QueryError
+from geolayer.plumbing.budget import Budget
 from geolayer_node.cypher import prepare
+from geolayer_node.cypher.procedures import PROCEDURES
+from geolayer_node.cypher.procedures.declaring import procedure
+from geolayer_node.cypher.semantics.signatures import Argument
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.tck.notation import comparable, read_value
 
@@ -22,6 +26,7 @@ class InMemory:
 
     def __init__(self):
         self.graph = MemoryGraph()
+        self.procedures = PROCEDURES
 
     def set_up(self, text):
         self.graph.query(text)
@@ -29,7 +34,9 @@ class InMemory:
     def execute(self, text, parameters):
         before = dict(self.graph.vertices), dict(self.graph.edges)
         try:
-            return prepare(text).columns, self.graph.query(text, parameters)
+            statement = prepare(text, procedures=self.procedures)
+            pages = statement.run(self.graph, parameters, Budget.of_seconds(120))
+            return statement.columns, [row for page in pages for row in page]
         except Error:  # a MemoryGraph has no transactions, so only real nodes test the rollback
             self.graph.vertices, self.graph.edges = before
             raise
@@ -40,6 +47,20 @@ class InMemory:
             vertex: (record.labels, record.properties) for vertex, record in self.graph.vertices.items()
         }
         return vertices, {edge: parts[3] for edge, parts in self.graph.edges.items()}
+
+
+def _procedure_from(name, inputs, outputs, table):
+    """It gives those rows of the table that start with its arguments."""
+    inputs, outputs = (
+        [(field, kind.lower()) for field, kind in re.findall(r"(\w+) :: (\w+)", part)]
+        for part in (inputs, outputs)
+    )
+    rows = [list(map(read_value, row)) for row in table[1:]]
+
+    def call(run, *values):
+        return [row[len(values) :] for row in rows if repr(row[: len(values)]) == repr(list(values))]
+
+    return procedure(name, ", ".join(map(": ".join, outputs)), *(Argument(*each) for each in inputs))(call)
 
 
 def _facts(database):
@@ -73,6 +94,8 @@ class CaseRun:
             self.database.set_up((self.graphs / found[1] / f"{found[1]}.cypher").read_text())
         elif text == "having executed:":
             self.database.set_up(step.block)
+        elif found := re.fullmatch(r"there exists a procedure (\S+)\((.*)\) :: \((.*)\) ?:", text):
+            self.database.procedures = {found[1].lower(): _procedure_from(*found.groups(), step.table)}
         elif text == "parameters are:":
             self.parameters = {name: read_value(value) for name, value in step.table}
         elif text.startswith("executing"):
@@ -119,12 +142,14 @@ class CaseRun:
             f"{error.kind} {error.detail} ({error}), expected {kind} {detail}"
         )
         if phase == "compile time" and kind != "ParameterMissing":
-            assert not _prepares(self.text), "the error came only when the statement ran"
+            assert not _prepares(self.text, self.database.procedures), (
+                "the error came only when the statement ran"
+            )
 
 
-def _prepares(text):
+def _prepares(text, procedures):
     try:
-        prepare(text)
+        prepare(text, procedures=procedures)
     except QueryError:
         return False
     return True
