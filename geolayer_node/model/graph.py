@@ -2,11 +2,14 @@
 
 Every call takes a whole batch, because a call that lacks something costs a WAN round. Ids may repeat.
 Results belong to caches: callers must not change them.
+
+The calls named `_few` answer as their namesakes do, in as many rounds, but in plain lists: for a handful
+of vertices, numpy's fixed costs exceed the work.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -171,6 +174,30 @@ class Graph(Protocol):
 
     def degrees(self, vertices: Ids, hop: Hop) -> Ids:
         """How many edges `expand` would give for each vertex, without reading them."""
+
+    def is_all_local(self) -> bool:
+        """True only if no call will take a round. It costs next to nothing."""
+
+    def has_at_hand(self, vertices: Ids, ahead: Lookahead) -> bool:
+        """True only if reading these records will take no round. They do not count as read."""
+
+    def seek_few(
+        self, label: str, key: str, values: Sequence[Value], ahead: Lookahead
+    ) -> list[list[int]]: ...
+
+    def records_few(self, vertices: Sequence[int], ahead: Lookahead) -> list[Record | None]: ...
+
+    def expand_few(
+        self,
+        vertices: Sequence[int],
+        hop: Hop,
+        ahead: Lookahead,
+        targets: Mapping[int, Sequence[int]] | None = None,
+    ) -> Sequence[Sequence[int]]:
+        """For each of the distinct `vertices`, the far ends of its edges, in the order of `expand`.
+
+        Given each vertex's ascending `targets`, edges to others may be left out.
+        """
 
 
 class WritableGraph(Graph, Protocol):

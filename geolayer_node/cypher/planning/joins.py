@@ -168,13 +168,15 @@ class _JoinSearch:
         if link.search:
             fan_out = min(fan_out, targets)
         cost = sources * (_LIST + fan_out * (_LIST if link.search else 3 if link.span else 1))
+        share = self.estimates.share_with(self.labels[link.right], self.labels[link.left], link)
         if into:
-            rows = partial.rows * min(1.0, fan_out / targets)
+            # Many runs can join one pair. Were that forgotten, a scan of the far end would seem to save rows.
+            rows = partial.rows * max(min(1.0, fan_out / targets), fan_out * share / targets)
             cost = partial.rows * _SEARCH if link.search else cost + partial.rows
         else:
             rows = partial.rows * fan_out
             cost += rows * _TEST * len(self.match.labels[link.right])
-            rows *= self.estimates.share_with(self.labels[link.right], self.labels[link.left], link)
+            rows *= share
         tests = self.tests[link.slot]
         step = steps.Expand(
             link, into, backwards, None, tuple(tests.edges), tuple(tests.vertices), tuple(tests.paths)

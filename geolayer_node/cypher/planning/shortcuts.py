@@ -68,6 +68,10 @@ def read_few_for_limit(plan: list[Step]) -> list[Step]:
         lossy = False
         for position in reversed(range(end)):
             earlier = plan[position]
+            if isinstance(earlier, steps.Expand) and earlier.link.span:
+                # Runs are found level by level, so their order depends on where batches end. With
+                # portions of one size for all amounts, the pages of a result still fit together.
+                amounts, lossy = (), True
             if isinstance(earlier, steps.Scan) or (isinstance(earlier, steps.Expand) and not earlier.into):
                 plan[position] = replace(earlier, limit=steps.RowLimit(amounts, lossy))
             elif not isinstance(earlier, steps.Project | steps.Filter | steps.Distinct):

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 
@@ -15,11 +15,15 @@ from geolayer.values import Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.faults import Fault, argument_fault
 from geolayer_node.cypher.limits import BATCH_ROWS
+from geolayer_node.cypher.running import folds
 from geolayer_node.cypher.running.columns import (
+    NULLS,
     Batch,
     Column,
+    EdgesAt,
     column_of,
     in_batches,
+    may_be_null,
     null_mask,
     size_in_bytes,
     take,
@@ -27,14 +31,14 @@ from geolayer_node.cypher.running.columns import (
 )
 from geolayer_node.cypher.running.context import Buffer, Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler, check_types
-from geolayer_node.cypher.running.kernels import magnitude
-from geolayer_node.cypher.running.keys import Groups
+from geolayer_node.cypher.running.keys import Groups, factorize, ranks
 from geolayer_node.cypher.running.loops import column_of_lists, gather_lists
-from geolayer_node.cypher.semantics.comparison import order_key
 from geolayer_node.cypher.semantics.functions import AGGREGATES
-from geolayer_node.cypher.semantics.model import INTEGER_MAX, NUMBERS
-from geolayer_node.cypher.semantics.operators import add, divide
+from geolayer_node.cypher.semantics.model import NUMBERS
+from geolayer_node.cypher.semantics.operators import divide
 from geolayer_node.cypher.syntax import tree
+
+_EDGE_BATCH_ROWS: Final = 4096
 
 
 class _Accumulator(ABC):
@@ -60,55 +64,30 @@ class _Count(_Accumulator):
 
 
 class _Fold(_Accumulator):
-    """Keeps one running value for each group. Numeric columns are first reduced by numpy."""
-
-    def __init__(
-        self, combine: Callable[[Value, Value], Value], ufunc: np.ufunc, empty: Value, run: Run
-    ) -> None:
-        super().__init__(run)
-        self.combine, self.ufunc, self.empty = combine, ufunc, empty
-        self.totals: list[Value] = []
+    def __init__(self, folding: folds.Folding, empty: Value, run: Run) -> None:
+        self.totals, self.empty = folds.Totals(folding, run.budget), empty
 
     def add(self, groups: Ids, arguments: Sequence[Column], group_count: int) -> None:
-        column = arguments[0]
-        if isinstance(column, np.ndarray) and len(column) > 2 * group_count and self._is_exact(column):
-            order = groups.argsort(kind="stable")
-            starts = np.diff(groups[order], prepend=-1).nonzero()[0]
-            with np.errstate(all="ignore"):
-                groups, column = groups[order[starts]], self.ufunc.reduceat(column[order], starts)
-        totals, combine = self.totals, self.combine
-        totals += [None] * (group_count - len(totals))
-        for group, value in zip(groups.tolist(), values_of(column, len(groups)), strict=True):
-            if type(value) is list:
-                self.run.budget.check()
-            totals[group] = value if totals[group] is None else combine(totals[group], value)
-
-    def _is_exact(self, column: Any) -> bool:
-        if column.dtype.kind == "i":
-            return self.ufunc is not np.add or magnitude(column) * len(column) <= INTEGER_MAX
-        return bool(column.dtype.kind == "f")
+        self.totals.add(groups, arguments[0], group_count)
 
     def finish(self, group_count: int) -> Column:
-        totals = self.totals + [None] * (group_count - len(self.totals))
-        return column_of([self.empty if total is None else total for total in totals])
-
-
-def _add_unbounded(total: Value, value: Value) -> Value:
-    return total + value if type(total) in NUMBERS and type(value) in NUMBERS else add(total, value)
+        return self.totals.column(group_count, self.empty)
 
 
 class _Mean(_Accumulator):
     def __init__(self, run: Run) -> None:
-        self.sum, self.count = _Fold(_add_unbounded, np.add, None, run), _Count(run)
+        self.sums, self.count = folds.Totals(folds.UNBOUNDED_SUM, run.budget), _Count(run)
 
     def add(self, groups: Ids, arguments: Sequence[Column], group_count: int) -> None:
-        self.sum.add(groups, arguments, group_count)
+        self.sums.add(groups, arguments[0], group_count)
         self.count.add(groups, arguments, group_count)
 
     def finish(self, group_count: int) -> Column:
-        pairs = zip(self.sum.totals, self.count.finish(group_count).tolist(), strict=False)
-        means = [divide(total, float(count)) if count else None for total, count in pairs]
-        return column_of(means + [None] * (group_count - len(means)))
+        sums, counts = self.sums.finish(group_count), self.count.finish(group_count)
+        if isinstance(sums, np.ndarray):
+            return sums / counts
+        pairs = zip(sums, counts.tolist(), strict=True)
+        return column_of([divide(total, float(count)) if count else None for total, count in pairs])
 
 
 class _Collect(_Accumulator):
@@ -127,7 +106,9 @@ class _Collect(_Accumulator):
         self.charged_bytes += size_bytes
         self.parts.append((groups, arguments[0]))
         for setting in arguments[1:]:
-            self.settings.update(zip(groups.tolist(), values_of(setting, len(groups)), strict=True))
+            firsts = factorize(groups)[1]
+            given = values_of(take(setting, firsts), len(firsts))
+            self.settings.update(zip(groups[firsts].tolist(), given, strict=True))
 
     def finish(self, group_count: int) -> Column:
         lists = gather_lists(self.parts, group_count, self.run)
@@ -136,36 +117,36 @@ class _Collect(_Accumulator):
         if self.summarise is None:
             return column_of_lists(lists, self.run)
         return column_of(
-            [self.summarise(values, self.settings.get(group)) for group, values in enumerate(lists)]
+            [self.summarise(values, self.settings.get(group), self.run) for group, values in enumerate(lists)]
         )
 
 
-def _deviation(correction: int, values: list[float], _: None) -> float:
+def _deviation(correction: int, values: list[float], _: None, run: Run) -> float:
     if len(values) < 2:
         return 0.0
     with np.errstate(all="ignore"):
         return float(np.std(np.array(values, np.float64), ddof=correction))
 
 
-def _percentile(continuous: bool, values: list[float], share: Value) -> Value:
+def _percentile(continuous: bool, values: list[float], share: Value, run: Run) -> Value:
     if not values:
         return None
     if type(share) not in NUMBERS or not 0 <= share <= 1:
         raise argument_fault("a percentile must be a number from 0 to 1.", "NumberOutOfRange")
-    values = sorted(values, key=order_key)
+    order = ranks(column_of(values), len(values), run.budget, descending=False).argsort(kind="stable")
     if not continuous:
-        return values[max(0, math.ceil(share * len(values)) - 1)]
+        return values[order[max(0, math.ceil(share * len(values)) - 1)]]
     place = share * (len(values) - 1)
-    below, above = values[math.floor(place)], values[math.ceil(place)]
+    below, above = values[order[math.floor(place)]], values[order[math.ceil(place)]]
     return float(below if below == above else below + (above - below) * (place % 1))
 
 
 _ACCUMULATORS: Final[dict[str, Callable[[Run], _Accumulator]]] = {
     "#rows": _Count,
     "count": _Count,
-    "sum": partial(_Fold, add, np.add, 0),
-    "min": partial(_Fold, partial(min, key=order_key), np.fmin, None),  # NaN is the greatest number
-    "max": partial(_Fold, partial(max, key=order_key), np.maximum, None),
+    "sum": partial(_Fold, folds.SUM, 0),
+    "min": partial(_Fold, folds.LEAST, None),
+    "max": partial(_Fold, folds.GREATEST, None),
     "avg": _Mean,
     "collect": partial(_Collect, None),
     "stdev": partial(_Collect, partial(_deviation, 1)),
@@ -173,22 +154,25 @@ _ACCUMULATORS: Final[dict[str, Callable[[Run], _Accumulator]]] = {
     "percentilecont": partial(_Collect, partial(_percentile, True)),
     "percentiledisc": partial(_Collect, partial(_percentile, False)),
 }
+_NUMERIC: Final = ("sum", "avg", "min", "max")  # they are much faster on an array of numbers
 
 
 class _Aggregation:
     """One aggregate of one run. It drops nulls and, for DISTINCT, repeats."""
 
-    def __init__(self, call: tree.Call, run: Run) -> None:
-        self.call = call
+    def __init__(self, call: tree.Call, run: Run, *, grouped: bool) -> None:
+        self.call, self.grouped = call, grouped
         self.accumulator = _ACCUMULATORS[call.name](run)
         self.seen = Groups(run.budget)
 
     def add(self, groups: Ids, arguments: list[Column], group_count: int) -> None:
-        if arguments and (nulls := null_mask(arguments[0], len(groups))).any():
+        if arguments and may_be_null(arguments[0]) and (nulls := null_mask(arguments[0], len(groups))).any():
             rows = (~nulls).nonzero()[0]
             groups, arguments = groups[rows], [take(argument, rows) for argument in arguments]
+            if self.call.name in _NUMERIC and isinstance(arguments[0], np.ndarray):
+                arguments[0] = column_of(arguments[0].tolist())
         if self.call.distinct and len(groups):
-            rows = self.seen.assign([arguments[0], groups], len(groups))[1]
+            rows = self.seen.assign([arguments[0], groups if self.grouped else NULLS], len(groups))[1]
             groups, arguments = groups[rows], [take(argument, rows) for argument in arguments]
         if len(groups):
             self._check(arguments)
@@ -207,29 +191,51 @@ class _Aggregation:
         return self.accumulator.finish(group_count)
 
 
-def aggregate(step: steps.Aggregate, compiler: Compiler) -> Operator:
-    keys = [compiler.compile(key) for key in step.keys.values()]
-    arguments = [[compiler.compile(a) for a in call.arguments] for call in step.aggregates.values()]
+def _gathered(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+    """Merges small batches, each of which could cost a round. Merging would turn edges into objects."""
+    buffer = Buffer(run.budget)
+    for batch in batches:
+        stands_alone = batch.size >= _EDGE_BATCH_ROWS and EdgesAt in map(type, batch.columns.values())
+        if stands_alone and buffer.rows:
+            yield buffer.drain()
+        buffer.add(batch)
+        if stands_alone or buffer.rows >= BATCH_ROWS:
+            yield buffer.drain()
+    if buffer.rows:
+        yield buffer.drain()
 
-    def absorb(batch: Batch, groups: Groups, aggregations: list[_Aggregation], run: Run) -> None:
-        numbers, _ = groups.assign([key(batch, run) for key in keys], batch.size)
-        for aggregation, evaluators in zip(aggregations, arguments, strict=True):
+
+def aggregate(step: steps.Aggregate, compiler: Compiler) -> Operator:
+    keys = {slot: compiler.compile(key) for slot, key in step.keys.items()}
+    arguments = [
+        {f"{slot}({number})": compiler.compile(argument) for number, argument in enumerate(call.arguments)}
+        for slot, call in step.aggregates.items()
+    ]
+    inputs = keys | {name: evaluate for own in arguments for name, evaluate in own.items()}
+
+    def evaluated(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        for batch in _gathered(batches, run):
+            yield Batch(batch.size, {name: evaluate(batch, run) for name, evaluate in inputs.items()})
+
+    def absorb(batch: Batch, groups: Groups, aggregations: list[_Aggregation]) -> None:
+        numbers, _ = groups.assign([batch.columns[slot] for slot in keys], batch.size)
+        for aggregation, names in zip(aggregations, arguments, strict=True):
             try:
-                aggregation.add(numbers, [evaluate(batch, run) for evaluate in evaluators], groups.count)
+                aggregation.add(numbers, [batch.columns[name] for name in names], groups.count)
             except Fault as fault:
                 fault.place(aggregation.call.at)
                 raise
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         groups, buffer = Groups(run.budget), Buffer(run.budget)
-        aggregations = [_Aggregation(call, run) for call in step.aggregates.values()]
-        for batch in batches:
+        aggregations = [_Aggregation(call, run, grouped=bool(keys)) for call in step.aggregates.values()]
+        for batch in evaluated(batches, run):
             buffer.add(batch)
             # Numbering costs as much as the keys known so far, so it waits for as many new rows.
-            if buffer.rows >= max(BATCH_ROWS, groups.count, *(each.seen.count for each in aggregations)):
-                absorb(buffer.drain(), groups, aggregations, run)
+            if buffer.rows >= max(groups.count, *(each.seen.count for each in aggregations), 0):
+                absorb(buffer.drain(), groups, aggregations)
         if buffer.rows:
-            absorb(buffer.drain(), groups, aggregations, run)
+            absorb(buffer.drain(), groups, aggregations)
         groups.release()
         if count := groups.count if keys else 1:
             columns = [*groups.keys, *(aggregation.finish(count) for aggregation in aggregations)]

@@ -114,7 +114,7 @@ def values_of(column: Column, size: int) -> list[Value]:
         return column.expansion.refs(column.positions)
     if column.nullable:
         return [None if vertex == NULL_ID else VertexRef(vertex) for vertex in column.ids.tolist()]
-    return list(map(VertexRef, column.ids.tolist()))
+    return [VertexRef(vertex) for vertex in column.ids.tolist()]  # `map` would never yield the GIL
 
 
 def as_vertices(column: Column, size: int) -> Vertices:
@@ -165,6 +165,14 @@ def scatter(parts: Sequence[tuple[Ids, Column]], size: int) -> Column:
     places[np.concatenate([rows for rows, _ in parts])] = np.arange(filled)
     padding = [(NULLS, 1)] if filled < size else []
     return take(concatenate([*((column, len(rows)) for rows, column in parts), *padding]), places)
+
+
+def may_be_null(column: Column) -> bool:
+    if isinstance(column, np.ndarray):
+        return column.dtype.hasobject
+    return (
+        column.value is None if isinstance(column, Same) else isinstance(column, Vertices) and column.nullable
+    )
 
 
 def null_mask(column: Column, size: int) -> Mask:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from geolayer.cluster.items import Ids
-from geolayer.values import Properties, Value
+from geolayer.values import Value
 from geolayer_node.cypher.faults import type_fault
 from geolayer_node.cypher.running.columns import (
     NULL_ID,
@@ -67,11 +67,9 @@ def records(vertices: Ids, run: Run, ahead: Lookahead) -> list[Record]:
     return [record or Record((), {}) for record in run.graph.records(vertices, ahead)]
 
 
-def _stored_properties(subject: Column, run: Run) -> list[Properties] | None:
-    """All at once, if the edges still lie in their expansion and none can have changed."""
-    if isinstance(subject, EdgesAt) and not run.changed_edges and not run.deleted_edges:
-        return subject.expansion.edges.properties(subject.positions)
-    return None
+def _is_as_stored(subject: Column, run: Run) -> TypeGuard[EdgesAt]:
+    """Whether these are edges that still lie in their expansion, of which none can have changed."""
+    return isinstance(subject, EdgesAt) and not run.changed_edges and not run.deleted_edges
 
 
 def read_property(subject: Column, key: str, size: int, run: Run, ahead: Lookahead) -> Column:
@@ -86,9 +84,11 @@ def read_property(subject: Column, key: str, size: int, run: Run, ahead: Lookahe
             return temporal.component(value, key)
         raise type_fault(f"{describe(value)} has no properties, so `{key}` cannot be read.")
 
-    stored = _stored_properties(subject, run)
-    if stored is not None:
-        return column_of([properties.get(key) for properties in stored])
+    if _is_as_stored(subject, run):
+        edges = subject.expansion.edges
+        if edges.column is not None:
+            return edges.column(subject.positions, key)
+        return column_of([properties.get(key) for properties in edges.properties(subject.positions)])
     return _by_kind(subject, size, of_vertices, of_other, run)
 
 
@@ -98,9 +98,8 @@ def read_properties(subject: Column, size: int, run: Run, ahead: Lookahead) -> C
             raise type_fault(f"{describe(value)} has no properties.", "InvalidArgumentValue")
         return value
 
-    stored = _stored_properties(subject, run)
-    if stored is not None:
-        return objects(stored)
+    if _is_as_stored(subject, run):
+        return objects(subject.expansion.edges.properties(subject.positions))
     return _by_kind(
         subject, size, lambda ids: objects([r.properties for r in records(ids, run, ahead)]), of_other, run
     )

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from geolayer.cluster.items import Ids
+from geolayer.errors import LimitExceeded
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import BATCH_ROWS, PAIRS_MAX
 from geolayer_node.cypher.planning.stages import Stage
-from geolayer_node.cypher.running.columns import NULL_ID, Batch, EdgesAt, Expansion, Vertices, as_vertices
+from geolayer_node.cypher.running.columns import (
+    NULL_ID,
+    Batch,
+    EdgesAt,
+    Expansion,
+    Vertices,
+    as_vertices,
+    in_batches,
+)
 from geolayer_node.cypher.running.context import Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.hints import compile_hop
-from geolayer_node.cypher.running.keys import factorize, group_rows, join, join_pairs
+from geolayer_node.cypher.running.keys import factorize, join, join_pairs
 from geolayer_node.model.graph import NOTHING_AHEAD, Hop, Lookahead, Pairs
 
 _EDGE_BYTES: Final = 48
+_LOCAL_VERTICES_MAX: Final = 1 << 14  # expanded at once, when more calls take no more rounds
 
 
 class Sources(NamedTuple):
@@ -67,44 +77,79 @@ def expansion(vertices: Ids, hop: Hop, ahead: Lookahead, run: Run, pairs: Pairs 
     return Expansion(vertices, edges)
 
 
-def _portions(
-    sources: Sources, hop: Hop, ahead: Lookahead, run: Run
-) -> Iterator[tuple[Expansion, Ids | None]]:
-    """Expansions, with the positions that are new. The second is made only if a LIMIT asks for more rows."""
-    first = expansion(sources.vertices, hop, ahead, run, sources.pairs(hop))
-    yield first, None
-    given = len(first.edges.ids)
-    if hop.limit is None or not given or np.bincount(first.edges.origins).max() < hop.limit:
+def in_portions(
+    read: Callable[[int | None], Expansion], numbers: Ids, limit: int
+) -> Iterator[tuple[slice, Expansion, Ids]]:
+    """Some rows, and positions of edges that they may follow. `numbers` tells each row's vertex.
+
+    At most `limit` edges of each list are read, until more rows are asked for. The first portion ends
+    where a list may have been cut, so rows keep one order whatever the limit, as pages need.
+    """
+    first = read(limit)
+    origins = first.edges.origins
+    is_full = np.bincount(origins, minlength=len(first.vertices)) >= limit
+    if not is_full.any():
+        yield slice(0, len(numbers)), first, np.arange(len(origins))
         return
-    whole = expansion(sources.vertices, replace(hop, limit=None), ahead, run)
-    origins = np.concatenate((first.edges.origins, whole.edges.origins))
-    ids = np.concatenate((first.edges.ids, whole.edges.ids))
-    yield whole, group_rows([ids, origins], len(ids), run.budget)[1][given:] - given
+    row = int(is_full[numbers].argmax())
+    given = (origins == numbers[row]).nonzero()[0][:limit]
+    yield slice(0, row + 1), first, np.concatenate(((~is_full[origins]).nonzero()[0], given))
+    whole = read(None)
+    own = (whole.edges.origins == numbers[row]).nonzero()[0]
+    yield slice(row, row + 1), whole, own[~np.isin(whole.edges.ids[own], first.edges.ids[given])]
+    yield slice(row + 1, len(numbers)), whole, np.arange(len(whole.edges.ids))
+
+
+def joined(numbers: Ids, rows: slice, found: Expansion, positions: Ids) -> Iterator[tuple[Ids, Ids]]:
+    """Each of `rows` with each of the edges at `positions` that leave its vertex."""
+    for some, places in join(numbers[rows], found.edges.origins[positions], len(found.vertices)):
+        yield some + rows.start, positions[places]
 
 
 def expand(stage: Stage, step: steps.Expand, compiler: Compiler) -> Operator:
     assert stage.hop is not None
     link, keep = step.link, stage.keep
-    hop, ahead = compile_hop(stage.hop), compiler.ahead(link.left)
+    hop_of, ahead = compile_hop(stage.hop), compiler.ahead(link.left)
 
-    def rows_from(sources: Sources, found: Expansion, new: Ids | None, run: Run) -> Iterator[Batch]:
-        edges = found.edges
-        origins, ends = (
-            (edges.origins, edges.neighbours) if new is None else (edges.origins[new], edges.neighbours[new])
-        )
-        for rows, places in sources.pair_with(origins, ends):
-            run.budget.check()
-            result = sources.batch.take(rows, keep)
-            if link.right in keep and not step.into:
-                result.columns[link.right] = Vertices(ends[places])
-            if link.slot in keep:
-                result.columns[link.slot] = EdgesAt(found, places if new is None else new[places])
-            yield result
+    def followed(sources: Sources, found: Expansion, rows: Ids, places: Ids, run: Run) -> Batch:
+        run.budget.check()
+        result = sources.batch.take(rows, keep)
+        if link.right in keep and not step.into:
+            result.columns[link.right] = Vertices(found.edges.neighbours[places])
+        if link.slot in keep:
+            result.columns[link.slot] = EdgesAt(found, places)
+        return result
+
+    def few_first(sources: Sources, hop: Hop, limit: int, run: Run) -> Iterator[Batch]:
+        def read(limit: int | None) -> Expansion:
+            return expansion(sources.vertices, replace(hop, limit=limit), ahead(run), run)
+
+        for some, found, positions in in_portions(read, sources.numbers, limit):
+            for rows, places in joined(sources.numbers, some, found, positions):
+                yield followed(sources, found, rows, places, run)
+
+    def all_at_once(sources: Sources, hop: Hop, run: Run) -> Iterator[Batch]:
+        """Or half of the rows at a time, if their edges do not fit in the query's memory."""
+        try:
+            found = expansion(sources.vertices, hop, ahead(run), run, sources.pairs(hop))
+        except LimitExceeded:
+            if len(sources.vertices) == 1:
+                raise
+        else:
+            for rows, places in sources.pair_with(found.edges.origins, found.edges.neighbours):
+                yield followed(sources, found, rows, places, run)
+            return
+        yield from operator(in_batches(sources.batch, (sources.batch.size + 1) // 2), run)
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         for sources in sources_of(batches, link, into=step.into):
-            for found, new in _portions(sources, hop(run), ahead(run), run):
-                yield from rows_from(sources, found, new, run)
+            hop = hop_of(run)
+            if len(sources.vertices) > _LOCAL_VERTICES_MAX and run.graph.is_all_local():
+                yield from operator(in_batches(sources.batch, _LOCAL_VERTICES_MAX), run)
+            elif hop.limit is None:
+                yield from all_at_once(sources, hop, run)
+            else:
+                yield from few_first(sources, hop, hop.limit, run)
 
     return operator
 

@@ -22,10 +22,13 @@ from geolayer_node.cypher.running.columns import (
     take,
     values_of,
 )
+from geolayer_node.cypher.running.ranking import numbered, ranked, strides
 from geolayer_node.cypher.semantics.comparison import SELF_KEYED, group_key, order_key
 from geolayer_node.cypher.semantics.model import CONTAINERS
 
 _SMALL: Final = 48  # below this many rows, a dict beats numpy's fixed costs
+_TABLE_CELLS_MAX: Final = 1 << 21
+_TABLE_CELLS_PER_ROW: Final = 256
 
 
 def factorize(numbers: Ids) -> tuple[Ids, Ids]:
@@ -36,7 +39,24 @@ def factorize(numbers: Ids) -> tuple[Ids, Ids]:
         leaders = [seen.setdefault(number, row) for row, number in enumerate(numbers.tolist())]
         firsts = np.array(list(seen.values()), np.int64)
         return firsts.searchsorted(leaders), firsts
-    order = numbers.argsort()
+    lowest = int(numbers.min())
+    cells = int(numbers.max()) - lowest + 1
+    if cells <= max(size, min(size * _TABLE_CELLS_PER_ROW, _TABLE_CELLS_MAX)):
+        return _factorize_by_table(numbers - lowest, cells)
+    return _factorize_by_sorting(numbers)
+
+
+def _factorize_by_table(numbers: Ids, cells: int) -> tuple[Ids, Ids]:
+    rows, table = np.arange(len(numbers)), np.empty(cells, np.int64)
+    table[numbers] = len(numbers)
+    np.minimum.at(table, numbers, rows)
+    firsts = (table[numbers] == rows).nonzero()[0]
+    table[numbers[firsts]] = rows[: len(firsts)]
+    return table[numbers], firsts
+
+
+def _factorize_by_sorting(numbers: Ids) -> tuple[Ids, Ids]:
+    size, order = len(numbers), numbers.argsort()
     ordered = numbers[order]
     opens = np.empty(size, np.bool_)
     opens[0] = True
@@ -53,19 +73,21 @@ def factorize(numbers: Ids) -> tuple[Ids, Ids]:
     return groups, firsts[by_appearance]
 
 
-def _keyed(values: list[Any], key: Any, budget: Budget) -> list[Any]:
-    """Lists and maps may be large and shared by many rows, so each is keyed once, and stands as its rank."""
-    if CONTAINERS.isdisjoint(map(type, values)):
-        return list(map(key, values))
-    keys = {}
-    for value in {id(value): value for value in values}.values():
+def _kinds(values: list[Any], budget: Budget) -> set[type]:
+    return {kind for some in strides(values, budget) for kind in set(map(type, some))}
+
+
+def _numbered_by(key: Any, values: list[Any], kinds: set[type], budget: Budget) -> tuple[Ids, list[Any]]:
+    """As `numbered`. Lists and maps may be large and shared by many rows, so each is keyed once."""
+    if CONTAINERS.isdisjoint(kinds):
+        return numbered([key(value) for value in values], budget)
+    objects, firsts = factorize(np.array([id(value) for value in values], np.int64))
+    numbers: dict[Any, int] = {}
+    codes = []
+    for row in firsts.tolist():
         budget.check()
-        keys[id(value)] = order_key(value)
-    order = sorted(keys, key=keys.__getitem__)
-    ranks = {order[0]: 0}
-    for previous, current in zip(order, order[1:], strict=False):  # noqa: RUF007
-        ranks[current] = ranks[previous] + (keys[current] != keys[previous])
-    return [ranks[id(value)] for value in values]
+        codes.append(numbers.setdefault(order_key(values[row]), len(numbers)))
+    return np.array(codes, np.int64)[objects], list(numbers)
 
 
 def _codes(column: Column, size: int, budget: Budget) -> Ids:
@@ -76,11 +98,12 @@ def _codes(column: Column, size: int, budget: Budget) -> Ids:
         return np.zeros(size, np.int64)
     if column.dtype.kind in "ib":
         return column.astype(np.int64, copy=False)
-    keys = column.tolist()
-    if not SELF_KEYED.issuperset(map(type, keys)):
-        keys = _keyed(keys, group_key, budget)
-    numbers = dict(zip(keys, range(size), strict=True))
-    return np.fromiter(map(numbers.__getitem__, keys), np.int64, size)
+    if column.dtype.kind == "f":
+        return np.where(np.isnan(column), np.nan, column + 0.0).view(np.int64)  # one NaN, and one zero
+    values = column.tolist()
+    if SELF_KEYED.issuperset(kinds := _kinds(values, budget)):
+        return numbered(values, budget)[0]
+    return _numbered_by(group_key, values, kinds, budget)[0]
 
 
 def group_rows(columns: Sequence[Column], size: int, budget: Budget) -> tuple[Ids, Ids]:
@@ -173,11 +196,12 @@ def ranks(column: Column, size: int, budget: Budget, *, descending: bool) -> NDA
     elif column.dtype.kind == "f" and not np.isnan(column).any():
         return -column if descending else column
     else:
-        keys = values_of(column, size)
-        if set(map(type, keys)) not in ({str}, {int}):
-            keys = _keyed(keys, order_key, budget)
-        places = {key: place for place, key in enumerate(sorted(set(keys)))}
-        numbers = np.fromiter(map(places.__getitem__, keys), np.int64, size)
+        values = values_of(column, size)
+        if (kinds := _kinds(values, budget)) in ({str}, {int}):
+            codes, distinct = numbered(values, budget)
+        else:
+            codes, distinct = _numbered_by(order_key, values, kinds, budget)
+        numbers = ranked(distinct, budget)[codes]
     return ~numbers if descending else numbers
 
 

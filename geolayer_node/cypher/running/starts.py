@@ -48,13 +48,19 @@ def scan(step: steps.Scan, compiler: Compiler, keep: frozenset[str]) -> Operator
             yield everything[~np.isin(everything, first)]
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
-        scanned: list[Ids] | None = None
+        scanned: list[Ids] = []
         for batch in batches:
-            seen = []
-            for vertices in portions(run) if scanned is None else scanned:
-                seen.append(vertices)
-                yield from _crossed(batch, step.slot, vertices, keep, run)
-            scanned = seen
+            done = 0
+            if not scanned:
+                # One row alone takes the portions, so that rows keep one order whatever the limit.
+                done = 1 if step.limit else batch.size
+                for vertices in portions(run):
+                    scanned.append(vertices)
+                    yield from _crossed(batch.between(0, done), step.slot, vertices, keep, run)
+            if done < batch.size:
+                yield from _crossed(
+                    batch.between(done, batch.size), step.slot, np.concatenate(scanned), keep, run
+                )
 
     return operator
 
@@ -77,22 +83,23 @@ def as_id(value: Value) -> int | None:
     return None
 
 
+def wanted_values(step: steps.Seek, value: Value) -> dict[Hashable, Value]:
+    """The distinct values that one row looks for, without those that equal nothing."""
+    if step.many and value is not None and type(value) is not list:
+        message = f"the right side of IN must be a list, not {describe(value)}."
+        raise Fault("TypeError", "InvalidArgumentType", message, step.value.at)
+    values = (value or []) if step.many else [value]
+    if step.method == "id":
+        return {vertex: vertex for vertex in map(as_id, values) if vertex is not None}
+    return {group_key(each): each for each in values if is_storable(each) and equals(each, each)}
+
+
 class _Finder:
     """Finds the vertices for many values in one call."""
 
     def __init__(self, step: steps.Seek, ahead: Lookahead, run: Run) -> None:
         self.step, self.ahead, self.run = step, ahead, run
         self._table: dict[Hashable, list[int]] | None = None
-
-    def wanted(self, value: Value) -> dict[Hashable, Value]:
-        """The distinct values that one row looks for, without those that equal nothing."""
-        if self.step.many and value is not None and type(value) is not list:
-            message = f"the right side of IN must be a list, not {describe(value)}."
-            raise Fault("TypeError", "InvalidArgumentType", message, self.step.value.at)
-        values = (value or []) if self.step.many else [value]
-        if self.step.method == "id":
-            return {vertex: vertex for vertex in map(as_id, values) if vertex is not None}
-        return {group_key(each): each for each in values if is_storable(each) and equals(each, each)}
 
     def find(self, wanted: dict[Hashable, Value]) -> list[Ids]:
         step, graph = self.step, self.run.graph
@@ -129,7 +136,7 @@ def seek(step: steps.Seek, compiler: Compiler, keep: frozenset[str]) -> Operator
         by_row = []
         for each in values_of(column, 1 if shared else batch.size):
             run.budget.check()
-            by_row.append(finder.wanted(each))
+            by_row.append(wanted_values(step, each))
         wanted = {key: each for keys in by_row for key, each in keys.items()}
         if not wanted:
             return

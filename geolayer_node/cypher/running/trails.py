@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Final, cast
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from geolayer.cluster.items import Ids
@@ -16,14 +16,14 @@ from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.stages import Stage
 from geolayer_node.cypher.running.columns import Batch, EdgesAt, Expansion, Vertices, objects
 from geolayer_node.cypher.running.context import Operator, Run, coalesced
-from geolayer_node.cypher.running.expanding import Sources, expansion, sources_of
+from geolayer_node.cypher.running.expanding import Sources, expansion, in_portions, joined, sources_of
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.hints import compile_hop, rows_to_try
-from geolayer_node.cypher.running.keys import Groups, factorize, join
+from geolayer_node.cypher.running.keys import Groups, factorize
 from geolayer_node.cypher.running.rows import sieve
 from geolayer_node.cypher.semantics.model import EdgeRef
 from geolayer_node.cypher.steps import length_slot
-from geolayer_node.model.graph import NOTHING_AHEAD, Direction
+from geolayer_node.model.graph import NOTHING_AHEAD, Direction, Hop
 
 _POSITION: Final = "#position"
 _ORIGIN, _END, _LENGTH, _EDGES = "origin", "end", "length", "edges"
@@ -45,31 +45,43 @@ class Stepper:
         self, vertices: Ids, depth: int, run: Run, direction: Direction | None = None
     ) -> tuple[Expansion, Ids]:
         """The edges of distinct `vertices`, which lie `depth` edges from the start, and those allowed."""
+        found = self._read(vertices, depth, run, direction, None)
+        return found, self._allowed(found, np.arange(len(found.edges.ids)), run)
+
+    def _read(
+        self, vertices: Ids, depth: int, run: Run, direction: Direction | None, limit: int | None
+    ) -> Expansion:
         hop = self._hop(run)
         ahead = self._ahead(run) if depth == 0 else hop.then if depth >= self.fewest else NOTHING_AHEAD
         repeat_max = max(1, min(hop.repeat_max, self.most - depth))
         repeat_min = max(1, min(hop.repeat_min - depth, repeat_max))
-        hop = replace(hop, direction=direction or hop.direction, repeat_min=repeat_min, repeat_max=repeat_max)
-        found = expansion(vertices, hop, NOTHING_AHEAD if direction else ahead, run)
-        positions = np.arange(len(found.edges.ids))
+        hop = Hop(hop.types, direction or hop.direction, hop.then, repeat_min, repeat_max, limit)
+        return expansion(vertices, hop, NOTHING_AHEAD if direction else ahead, run)
+
+    def _allowed(self, found: Expansion, positions: Ids, run: Run) -> Ids:
         if not len(positions) or not (self.step.edge_tests or self.step.vertex_tests):
-            return found, positions
+            return positions
         batch = Batch(len(positions), {_POSITION: positions})
         batch.columns |= {slot: EdgesAt(found, positions) for slot, _ in self.step.edge_tests}
-        batch.columns |= {slot: Vertices(found.edges.neighbours) for slot, _ in self.step.vertex_tests}
-        return found, self._allowed(batch, run)
-
-    def _allowed(self, batch: Batch, run: Run) -> Ids:
+        batch.columns |= {
+            slot: Vertices(found.edges.neighbours[positions]) for slot, _ in self.step.vertex_tests
+        }
         allowed = self._tests(batch, run)
-        return np.empty(0, np.int64) if allowed is None else cast(Ids, allowed.columns[_POSITION])
+        return positions[:0] if allowed is None else cast(Ids, allowed.columns[_POSITION])
 
     def onwards(self, ends: Ids, depth: int, run: Run) -> Iterator[tuple[Ids, Expansion, Ids]]:
         """Positions in `ends`, which may repeat, each paired with the position of an edge that leads on."""
         numbers, firsts = factorize(ends)
-        found, allowed = self.advance(ends[firsts], depth, run)
-        for rows, places in join(numbers, found.edges.origins[allowed], len(firsts)):
-            run.budget.check()
-            yield rows, found, allowed[places]
+        read = partial(self._read, ends[firsts], depth, run, None)
+        if (limit := rows_to_try(self.step.limit, run.parameters)) is None:
+            whole = read(None)
+            portions = iter([(slice(0, len(ends)), whole, np.arange(len(whole.edges.ids)))])
+        else:
+            portions = in_portions(read, numbers, limit)
+        for some, found, positions in portions:
+            for rows, places in joined(numbers, some, found, self._allowed(found, positions, run)):
+                run.budget.check()
+                yield rows, found, places
 
 
 def runs_found(
@@ -178,17 +190,20 @@ class _Reach:
         depth = 0
         try:
             while len(origins) and depth < self.stepper.most:
-                origins, ends, branches = self._next_level(origins, ends, branches, depth)
+                parts = [(origins[:0], ends[:0], branches[:0])]
+                for part in self._next_level(origins, ends, branches, depth):
+                    parts.append(part)
+                    yield runs_found(part[0], part[1], depth + 1)
+                origins, ends, branches = map(np.concatenate, zip(*parts, strict=True))
                 depth += 1
-                if len(origins):
-                    yield runs_found(origins, ends, depth)
         finally:
             self.seen.release()
         if len(returning := self.returns.nonzero()[0]):
             yield runs_found(returning, self.starts[returning], 0)
 
-    def _next_level(self, origins: Ids, ends: Ids, branches: Ids, depth: int) -> tuple[Ids, Ids, Ids]:
-        parts = [(origins[:0], ends[:0], branches[:0])]
+    def _next_level(
+        self, origins: Ids, ends: Ids, branches: Ids, depth: int
+    ) -> Iterator[tuple[Ids, Ids, Ids]]:
         for rows, found, positions in self.stepper.onwards(ends, depth, self.run):
             edges, far, sources = found.edges.ids[positions], found.edges.neighbours[positions], origins[rows]
             via = branches[rows] if depth else edges
@@ -200,9 +215,8 @@ class _Reach:
                 closes = (self.branches[pairs] != via) & (self.depths[pairs] + depth < self.stepper.most)
                 closes &= (edges != via) | (depth == 0)
             self.returns[sources[closes]] = True
-            parts.append((sources[new], far[new], via[new]))
-        new_origins, new_ends, new_branches = map(np.concatenate, zip(*parts, strict=True))
-        return new_origins, new_ends, new_branches
+            if len(new):
+                yield sources[new], far[new], via[new]
 
 
 def expand_runs(stage: Stage, step: steps.Expand, compiler: Compiler) -> Operator:
@@ -210,7 +224,6 @@ def expand_runs(stage: Stage, step: steps.Expand, compiler: Compiler) -> Operato
     with_edges = step.link.slot in stage.keep
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
-        enough = rows_to_try(step.limit, run.parameters) or BATCH_ROWS
         for sources in sources_of(batches, step.link, into=step.into):
             if step.ends_only:
                 runs = _Reach(stepper, sources.vertices, run).search()
@@ -218,7 +231,7 @@ def expand_runs(stage: Stage, step: steps.Expand, compiler: Compiler) -> Operato
                 runs = walk_trails(
                     stepper, sources.vertices, (stepper.fewest, stepper.most), run, with_edges=with_edges
                 )
-            for found in coalesced(runs, run, min(enough, BATCH_ROWS)):
+            for found in runs if step.limit else coalesced(runs, run, BATCH_ROWS):
                 yield from rows_with_runs(sources, found, step, stage.keep, run)
 
     return operator
