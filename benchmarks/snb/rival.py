@@ -6,9 +6,10 @@ file in kuzu_queries/ only where Kùzu's dialect or this schema needs other text
 
 from __future__ import annotations
 
+import re
 import warnings
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, Self
 
 import kuzu
 
@@ -64,16 +65,20 @@ _CSV: Final = "(header = true, delim = '|')"
 class Kuzu:
     version: Final = kuzu.__version__
 
-    def __init__(self, folder: Path, data: Path) -> None:
-        """Loads `data`, unless `folder` has it from an earlier run."""
-        is_new = not (folder / "kuzu").exists()
-        self._database = kuzu.Database(folder / "kuzu", buffer_pool_size=2 << 30, max_num_threads=1)
+    def __init__(self, path: Path) -> None:
+        self._database = kuzu.Database(path, buffer_pool_size=2 << 30, max_num_threads=1)
         self._connection = kuzu.Connection(self._database, num_threads=1)
-        self._prepared: dict[str, Any] = {}
-        if is_new:
-            self._load(data)
+        self._prepared: dict[str, tuple[Any, set[str]]] = {}  # with the names of its parameters
 
-    def _load(self, data: Path) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._prepared.clear()
+        self._connection.close()
+        self._database.close()
+
+    def load(self, data: Path) -> None:
         execute = self._connection.execute
         for table, (columns, files) in _VERTICES.items():
             execute(f"CREATE NODE TABLE {table}(id INT64 PRIMARY KEY, {columns})")
@@ -83,14 +88,15 @@ class Kuzu:
             execute(f"CREATE REL TABLE {definition}")
             paths = [f"{data / name}_0_0.csv" for name in names.split()]
             execute(f"COPY {definition.partition('(')[0]} FROM {paths} {_CSV}")
+        execute("CREATE REL TABLE HAS_MEMBER(FROM Forum TO Person, joinDate INT64)")  # only updates fill it
         execute("CHECKPOINT")
 
     def query(self, name: str, parameters: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
         if name not in self._prepared:
             own = Path(__file__).parent / "kuzu_queries" / f"{name}.cypher"
+            text = own.read_text() if own.exists() else query_text(name)
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                self._prepared[name] = self._connection.prepare(
-                    own.read_text() if own.exists() else query_text(name)
-                )
-        result: Any = self._connection.execute(self._prepared[name], parameters)
+                self._prepared[name] = self._connection.prepare(text), set(re.findall(r"\$(\w+)", text))
+        statement, used = self._prepared[name]
+        result: Any = self._connection.execute(statement, {key: parameters[key] for key in used})
         return result.get_column_names(), result.get_all()

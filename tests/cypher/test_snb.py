@@ -22,7 +22,7 @@ from tests.support.cluster import running_cluster
 from tests.support.inprocess import Nodes
 
 PAPERS_COMPLEX_READS = ("ic1", "ic2", "ic3")
-PARAMETER_SETS = 8
+PARAMETER_SETS = 4  # over the WAN; one node is asked all sixteen
 
 
 class Session:

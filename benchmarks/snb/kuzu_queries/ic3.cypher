@@ -9,5 +9,5 @@ WITH friend, sum(CASE WHEN country.name = $countryXName THEN 1 ELSE 0 END) AS xC
      sum(CASE WHEN country.name = $countryYName THEN 1 ELSE 0 END) AS yCount
 WHERE xCount > 0 AND yCount > 0
 RETURN friend.id AS personId, friend.firstName AS personFirstName, friend.lastName AS personLastName,
-       xCount, yCount, xCount + yCount AS total
-ORDER BY total DESC, personId LIMIT 20
+       xCount, yCount, xCount + yCount AS `count`
+ORDER BY `count` DESC, personId LIMIT 20

@@ -1,0 +1,2 @@
+MATCH (person:Person {id: $personId}), (post:Message {id: $postId})
+CREATE (person)-[:LIKES {creationDate: $creationDate}]->(post)
