@@ -9,9 +9,8 @@ from typing import Any, Final, TypeAlias
 import msgspec
 
 from geolayer_node.storage import keys
-from geolayer_node.storage.disk import Batch
+from geolayer_node.storage.disk import Batch, KeyRange
 
-KeyRange: TypeAlias = tuple[bytes, bytes]
 Watcher: TypeAlias = Callable[[list[bytes], list[KeyRange]], None]  # told of changed heads, and whole ranges
 
 DIRECTORY: Final = b"\0"  # after a head's key: that list as it is laid out for probes
@@ -91,6 +90,14 @@ class ItemCache:
         ranges = [each for each in batch.deleted_ranges if each[0][:1] in (keys.HEAD, keys.CHUNK)]
         if heads or chunks or ranges:
             self._forget(heads, chunks, ranges)
+
+    def note_added(self, vertices: Iterable[range]) -> None:
+        """Items of these new vertices came by another way than a batch. Nothing that is held is outdated."""
+        ranges = [keys.vertex_range(keys.HEAD, ids.start, ids.stop) for ids in vertices]
+        for fill in tuple(self._fills):
+            fill.is_void = True
+        for watcher in self.watchers:
+            watcher([], ranges)
 
     def clear(self) -> None:
         self._forget([], [], [_ALL_KEYS])
