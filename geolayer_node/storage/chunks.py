@@ -83,6 +83,9 @@ class Entries:
         keys, ids, born, died = (column[positions] for column in (self.keys, self.ids, self.born, self.died))
         return Entries(keys, ids, properties, born, died)
 
+    def size_bytes(self) -> int:
+        return 32 * len(self) + sum(map(len, self.properties))
+
     def live_count(self) -> int:
         return int(np.count_nonzero(self.died == FOREVER_TS))
 

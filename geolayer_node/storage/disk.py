@@ -75,5 +75,6 @@ class Batch:
 
     def delete_each(self, start: bytes, end: bytes) -> None:
         """For small ranges. Keys put in this batch are not seen."""
-        for key in self.disk.scan_keys(start, end):
+        for key, value in self.disk.scan(start, end):
             self.delete(key)
+            self.freed_bytes += len(value)

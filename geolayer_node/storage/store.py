@@ -14,7 +14,7 @@ from geolayer.cluster.items import RECORD, root_of
 from geolayer.errors import LimitExceeded, StorageError
 from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.model.graph import Record
-from geolayer_node.storage import keys, lists, records
+from geolayer_node.storage import keys, list_edits, lists, records
 from geolayer_node.storage.cache import ItemCache
 from geolayer_node.storage.changes import Change, RecordChange
 from geolayer_node.storage.disk import Batch, Disk
@@ -52,6 +52,9 @@ class Store:
         self.watchers: list[Callable[[int | None, str], None]] = []
         self.identity = self._open(tuple(dcs))
         self.horizon_ts = self.meta("horizon_ts", int, 0)  # what was visible only before it may be gone
+        self.garbage_from = (
+            keys.GARBAGE
+        )  # before it lie only tombstones of reminders, which a scan would walk
 
     def records(self, vertices: Sequence[int], ts: int) -> dict[int, Version]:
         cached = self.cache.records
@@ -119,6 +122,9 @@ class Store:
     def write(self, batch: Batch) -> None:
         with self.lock:
             self.disk.write(batch)
+            for key, value in batch.values.items():
+                if keys.GARBAGE < key < self.garbage_from and value is not None:
+                    self.garbage_from = key
             changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _DROPS_MAX + 1))
             if len(changed) > _DROPS_MAX or any(start[:1] == keys.HEAD for start, _ in batch.deleted_ranges):
                 self.forget_cached()
@@ -203,4 +209,4 @@ def apply_change(batch: Batch, change: Change, ts: int, log_offset: int) -> bool
     """Returns whether the item is new. A change that the item already reflects does nothing."""
     if isinstance(change, RecordChange):
         return records.write_version(batch, change.vertex, ts, change.payload)
-    return lists.apply(batch, change, ts, log_offset)
+    return list_edits.apply(batch, change, ts, log_offset)
