@@ -16,6 +16,7 @@ from typing import Final
 from geolayer.errors import Error, OutcomeUnknown, Overloaded, StorageError
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.call import Call
+from geolayer.plumbing.rota import step_aside
 from geolayer.plumbing.rpc import Empty
 from geolayer.plumbing.server import Server
 from geolayer_node.peers.peers import Peers, WanUsage
@@ -239,6 +240,7 @@ class Commits:
             self._released.notify_all()
 
     def _await_release(self, releases_seen: int, timeout_s: float) -> None:
+        step_aside()
         with self._released:
             if self._releases == releases_seen:
                 self._released.wait(timeout_s)

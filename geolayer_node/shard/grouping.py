@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import Final, Generic, TypeVar
 
+from geolayer.plumbing.rota import step_aside
+
 T = TypeVar("T")
 
 GROUP_SIZE_MAX: Final = 32
@@ -36,6 +38,7 @@ class Grouping(Generic[T]):
             self._line.append(member)
             is_first = len(self._line) == 1
         if not is_first:
+            step_aside()
             member.woken.acquire()
         if not member.is_done:
             self._lead()

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Final
 
+from geolayer.plumbing.rota import step_aside
 from geolayer_node.peers.peers import Peers
 from geolayer_node.shard.clock import US_PER_S, Clock
 from geolayer_node.shard.commits import Commits
@@ -47,6 +48,7 @@ class Shard:
 
     def await_wall_clock(self, ts: int) -> None:
         if (ahead_us := ts - self.clock.wall_us()) > 0:
+            step_aside()
             time.sleep(min(ahead_us / US_PER_S, _CLOCK_WAIT_S_MAX))
 
     def forget_the_old(self) -> None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import threading
 from typing import Any, Final
 
+from geolayer.plumbing.rota import step_aside
+
 _PATIENCE_S: Final = 0.002
 
 
@@ -22,6 +24,7 @@ class FairLock:
     def __enter__(self) -> None:
         must_queue = self._doorway.locked() and not self._lock._is_owned()
         if must_queue or not self._lock.acquire(True, _PATIENCE_S):
+            step_aside()
             with self._doorway:
                 self._lock.acquire()
 

@@ -18,8 +18,10 @@ _KEYS_PER_PAGE: Final = 16_384
 
 def list_items(disk: Disk, first_vertex: int, end_vertex: int) -> Iterator[tuple[str, Ids]]:
     """Facets, each with some of the vertices that have it. A facet may come again with more."""
-    heads = disk.scan_keys(*keys.vertex_range(keys.HEAD, first_vertex, end_vertex))
-    while page := list(islice(heads, _KEYS_PER_PAGE)):
+    start, end = keys.vertex_range(keys.HEAD, first_vertex, end_vertex)
+    # A scan for each page: one that stayed open while the caller waits would keep old files.
+    while page := list(islice(disk.scan_keys(start, end), _KEYS_PER_PAGE)):
+        start = page[-1] + b"\0"
         by_facet = defaultdict(list)
         for key in page:
             by_facet[key[9:]].append(key[1:9])

@@ -16,6 +16,7 @@ from typing import Any, Final
 import rocksdict
 
 from geolayer.errors import StorageError
+from geolayer.plumbing.rota import step_aside
 from geolayer_node.storage import damage
 from geolayer_node.storage.disk import Batch, KeyRange, Pair, Source
 from geolayer_node.storage.reclaiming import BLOB_AGE_CUTOFF, Reclaimer
@@ -178,6 +179,7 @@ class Rocks:
         self._check_trusted()
         if self._synced.sequence >= (needed := self._db.latest_sequence_number()):
             return
+        step_aside()
         with self._sync_lock:
             self._check_trusted()
             if self._synced.sequence < needed:

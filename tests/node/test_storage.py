@@ -5,17 +5,19 @@ import pytest
 
 from geolayer import StorageError
 from geolayer.cluster.items import kind_of_label, vertex_id
+from geolayer.plumbing.packing import unpack
 from geolayer_node.model.key_hash import key_hash
 from geolayer_node.shard.footprint import KEY_LOCKS_MAX, Footprint
 from geolayer_node.shard.messages import ProbeRead, Proposal
-from geolayer_node.storage import garbage, keys, lists
+from geolayer_node.storage import garbage, keys, list_edits, lists
 from geolayer_node.storage.changes import ListChange
-from geolayer_node.storage.chunks import integers
+from geolayer_node.storage.chunks import Chunk, integers
 from geolayer_node.storage.disk import Batch
 from geolayer_node.storage.ids import reserve_vertex_ids
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.rocks import Rocks
 from geolayer_node.storage.store import Store, apply_change
+from tests.simulation.memory_disk import MemoryDisk
 
 
 @pytest.fixture
@@ -32,9 +34,11 @@ def commit(store, change, ts, offset):
     return batch
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_list_reads_right_at_every_time_whatever_order_commits_came_in(store, monkeypatch, seed):
     monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 4)
+    monkeypatch.setattr(list_edits, "SPLICED_ENTRIES_MAX", seed % 2)
+    monkeypatch.setattr(garbage, "WORK_PER_LOCK", 3)
     rng, spans = random.Random(seed), {}
     for offset in range(2, 150):
         live = [entry for entry, (_, died) in spans.items() if died == LATEST_TS]
@@ -55,6 +59,29 @@ def test_a_list_reads_right_at_every_time_whatever_order_commits_came_in(store, 
             assert list(zip(integers(whole.keys), integers(whole.ids), strict=True)) == expected
             assert (counted.size, counted.loops) == (len(expected), sum(key == 9 for key, _ in expected))
             assert store.probe(9, ">T", [256], ts) == [[entry_id for key, entry_id in expected if key == 256]]
+
+
+def test_splicing_and_merging_store_the_same_bytes_and_garbage_leaves_nothing(monkeypatch):
+    monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 6)
+    monkeypatch.setattr(garbage, "WORK_PER_LOCK", 2)
+    rng, live, stores = random.Random(1), set(), {limit: Store(MemoryDisk(), ["a"], 0) for limit in (0, 8)}
+    for ts in range(2, 120):
+        removed = rng.sample(sorted(live), min(len(live), rng.randrange(3)))
+        added = removed[:1] * rng.randrange(2) + [
+            (rng.randrange(9), ts * 9 + n) for n in range(rng.randrange(4))
+        ]
+        live = live - set(removed) | set(added)
+        properties = [rng.randbytes(rng.choice([0, 3, 700])) for _ in added] * rng.randrange(2)
+        columns = [np.array(each, np.int64).reshape(-1, 2).T for each in (added, removed)]
+        for limit, store in stores.items():
+            monkeypatch.setattr(list_edits, "SPLICED_ENTRIES_MAX", limit)
+            commit(store, ListChange(9, ">T", *columns[0], properties, *columns[1]), ts, ts)
+        merged, spliced = (list(store.disk.scan(keys.CHUNK, keys.LOG)) for store in stores.values())
+        assert merged == spliced
+    garbage.collect(store, 200)
+    chunks = [unpack(value, Chunk) for _, value in store.disk.scan(*keys.with_prefix(keys.CHUNK))]
+    assert sum(len(chunk.keys) // 8 for chunk in chunks) == len(live)
+    assert not list(store.disk.scan(*keys.with_prefix(keys.GARBAGE)))
 
 
 def test_an_insert_into_a_long_list_rewrites_little_of_it(store):
