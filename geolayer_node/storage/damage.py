@@ -17,7 +17,7 @@ RECOVERY: Final = (
 
 def damaged(folder: Path, cause: object) -> StorageError:
     return StorageError(
-        f"the data in {folder} is damaged: {str(cause).rstrip('.')}. "
+        f"the data in {folder} is damaged: {' '.join(str(cause).split()).rstrip('.')}. "
         f"It may lack acknowledged writes, so it is not served. {RECOVERY}"
     )
 

@@ -19,6 +19,9 @@ class Source(Protocol):
 class Disk(Source, Protocol):
     def get_many(self, keys: list[bytes]) -> list[bytes | None]: ...
 
+    def get_run(self, keys: list[bytes]) -> list[bytes | None]:
+        """Like `get_many`, for ascending keys with few others between them."""
+
     def scan(self, start: bytes, end: bytes) -> Iterator[Pair]:
         """The pairs with start <= key < end, in order, as they were when the first was asked for."""
 

@@ -133,6 +133,22 @@ class Rocks:
             raise self._failed("read", error) from None
         return values
 
+    def get_run(self, keys: list[bytes]) -> list[bytes | None]:
+        end = keys[-1] + b"\0"  # named, so that it outlives the cursor's use
+        try:
+            cursor = self._cursor(keys[0], end)
+            key_here, value_here, step = cursor.key, cursor.value, cursor.next
+            key, values = key_here(), list[bytes | None]()
+            for wanted in keys:
+                while key is not None and key < wanted:
+                    step()
+                    key = key_here()
+                values.append(value_here() if key == wanted else None)
+            cursor.status()
+        except Exception as error:
+            raise self._failed("read", error) from None
+        return values
+
     def scan(self, start: bytes, end: bytes) -> Iterator[Pair]:
         try:
             cursor = self._cursor(start, end)

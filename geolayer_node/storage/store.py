@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, Final, TypeVar
@@ -14,19 +14,21 @@ from geolayer.cluster.items import RECORD, root_of
 from geolayer.errors import LimitExceeded, StorageError
 from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.model.graph import Record
-from geolayer_node.storage import keys, list_edits, lists, records
-from geolayer_node.storage.cache import ItemCache
+from geolayer_node.storage import keys, list_edits, record_pages, records
 from geolayer_node.storage.changes import Change, RecordChange
 from geolayer_node.storage.disk import Batch, Disk
 from geolayer_node.storage.fair_lock import FairLock
+from geolayer_node.storage.item_cache import ItemCache
+from geolayer_node.storage.items import ItemReader
 from geolayer_node.storage.lists import EntryList, Targets
+from geolayer_node.storage.probes import Prober
 from geolayer_node.storage.records import BEGINNING_TS, Version
 
 T = TypeVar("T")
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 1  # of items and receipts, which backups hold too
+STORE_FORMAT_VERSION: Final = 2  # adds keys that a release of format 1 would not keep true
 CACHE_BYTES: Final = 128 << 20
-_KEYS_PER_LOCK: Final = 2048  # so that a large read lets writers in
 _DROPS_MAX: Final = 1024  # a write that changes more items empties the caches instead
 
 
@@ -48,28 +50,20 @@ class Store:
         self.disk, self.shard = disk, shard
         self.lock = FairLock()
         self.cache = ItemCache(cache_bytes)
+        self._items, self._prober = (
+            ItemReader(disk, self.lock, self.cache),
+            Prober(disk, self.lock, self.cache),
+        )
         # Told of each item that changes, or (None, "") when any may have.
         self.watchers: list[Callable[[int | None, str], None]] = []
+        # Before it lie only tombstones of reminders, which a scan would walk.
+        self.garbage_from = keys.GARBAGE
         self.identity = self._open(tuple(dcs))
         self.horizon_ts = self.meta("horizon_ts", int, 0)  # what was visible only before it may be gone
-        self.garbage_from = (
-            keys.GARBAGE
-        )  # before it lie only tombstones of reminders, which a scan would walk
 
-    def records(self, vertices: Sequence[int], ts: int) -> dict[int, Version]:
-        cached = self.cache.records
-        found: dict[int, Version] = {}
-        missing = []
-        for vertex in vertices:
-            version = cached.get(vertex)
-            if version is not None and version.ts <= ts:
-                found[vertex] = version
-            else:
-                missing.append(vertex)
-        for vertex, value in self._heads(missing, RECORD):
-            version = records.decode_version(value)
-            self.cache.add_record(vertex, version, len(value))
-            found[vertex] = version if version.ts <= ts else records.read_older(self.disk, vertex, ts)
+    def records(self, vertices: Sequence[int], ts: int, *, keep: bool = True) -> dict[int, Version]:
+        """Without `keep`, what is read from disk is not cached."""
+        found = self._items.records(vertices, ts, keep)
         self._check_horizon(ts)
         return found
 
@@ -83,61 +77,48 @@ class Store:
         ts: int,
         limit: int | None = None,
         targets: Targets | None = None,
+        *,
+        keep: bool = True,
     ) -> dict[int, EntryList]:
         """A list has at least `limit` of its entries, or at least those that lead to its `targets`."""
-        cached = self.cache.lists.get(facet, {})
-        found: dict[int, EntryList] = {}
-        missing = []
-        for vertex in vertices:
-            entries = cached.get(vertex)
-            if entries is not None and entries.changed_ts <= ts:
-                found[vertex] = entries
-            else:
-                missing.append(vertex)
-        for vertex, value in self._heads(missing, facet):
-            head = lists.decode_head(value)
-            if targets and lists.is_long(head):
-                found[vertex] = lists.read_toward(self.disk, vertex, facet, head, ts, targets[vertex])
-                continue
-            entries = found[vertex] = lists.read(self.disk, vertex, facet, head, ts, limit)
-            if entries.changed_ts <= ts and (limit is None or entries.covers(None)):
-                self.cache.add_list(vertex, facet, entries)
+        found = self._items.lists(vertices, facet, ts, limit, targets, keep)
         self._check_horizon(ts)
         return found
 
     def probe(self, vertex: int, facet: str, wanted_keys: list[int], ts: int) -> list[list[int]] | None:
         """For each key, the ids of a list's entries that have it. None if the list is not here."""
-        with self.lock:
-            self._check_horizon(ts)
-            value = self.disk.get(keys.head(vertex, facet))
-            return (
-                lists.probe(self.disk, vertex, facet, lists.decode_head(value), ts, wanted_keys)
-                if value
-                else None
-            )
+        found = self._prober.probe(vertex, facet, wanted_keys, ts)
+        self._check_horizon(ts)
+        return found
 
     def batch(self) -> Batch:
         return Batch(self.disk)
 
     def write(self, batch: Batch) -> None:
         with self.lock:
+            record_pages.drop_outdated(batch, self.shard)
             self.disk.write(batch)
             for key, value in batch.values.items():
                 if keys.GARBAGE < key < self.garbage_from and value is not None:
                     self.garbage_from = key
+            self.cache.forget(batch)
             changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _DROPS_MAX + 1))
             if len(changed) > _DROPS_MAX or any(start[:1] == keys.HEAD for start, _ in batch.deleted_ranges):
-                self.forget_cached()
+                for watcher in self.watchers:
+                    watcher(None, RECORD)
                 return
             for key in changed:
                 vertex, facet = keys.item_of_head(key)
-                self.cache.drop(vertex, facet)
                 for watcher in self.watchers:
                     watcher(vertex, facet)
 
-    def ingest(self, sst_files: list[Path]) -> None:
+    def ingest(self, sst_files: list[Path], new_vertices: Sequence[range] | None = None) -> None:
+        """If the files hold only the items of `new_vertices`, the caches stay warm."""
         self.disk.ingest(sst_files)
-        self.forget_cached()
+        if new_vertices is None:
+            self.forget_cached()
+        else:
+            self.cache.note_added(new_vertices)
 
     def forget_cached(self) -> None:
         with self.lock:
@@ -157,16 +138,6 @@ class Store:
         self.write(batch)
         self.disk.sync()
 
-    def _heads(self, vertices: list[int], facet: str) -> Iterator[tuple[int, bytes]]:
-        """The lock is held while the caller handles each, so what it caches cannot be stale."""
-        for start in range(0, len(vertices), _KEYS_PER_LOCK):
-            some = vertices[start : start + _KEYS_PER_LOCK]
-            with self.lock:
-                values = self.disk.get_many(keys.heads(some, facet))
-                for vertex, value in zip(some, values, strict=True):
-                    if value is not None:
-                        yield vertex, value
-
     def _check_horizon(self, ts: int) -> None:
         if ts < self.horizon_ts:
             raise LimitExceeded(
@@ -178,10 +149,10 @@ class Store:
         version = self.meta("format", int, 0)
         if version == 0:
             return self._create(dcs)
-        if version != FORMAT_VERSION:
+        if version > STORE_FORMAT_VERSION:
             raise StorageError(
-                f"the data is in storage format {version}, and this release reads format {FORMAT_VERSION}. "
-                "Upgrade GeoLayer."
+                f"the data is in storage format {version}, and this release reads formats up to "
+                f"{STORE_FORMAT_VERSION}. Upgrade GeoLayer."
             )
         identity = self.meta("identity", Identity, Identity((), 0, ""))
         if (identity.dcs, identity.shard) != (dcs, self.shard):
@@ -190,6 +161,8 @@ class Store:
                 f"in a cluster of {', '.join(identity.dcs)}. "
                 "Start the node as that DC, with those DCs in that order, or give it an empty folder."
             )
+        if version < STORE_FORMAT_VERSION:
+            self.save_meta(format=STORE_FORMAT_VERSION)
         return identity
 
     def _create(self, dcs: tuple[str, ...]) -> Identity:
@@ -197,7 +170,7 @@ class Store:
             raise StorageError("the folder holds a RocksDB database that is not GeoLayer's. Choose another.")
         identity = Identity(dcs, self.shard, uuid.uuid4().hex)
         batch = self.batch()
-        batch.put(keys.meta("format"), pack(FORMAT_VERSION))
+        batch.put(keys.meta("format"), pack(STORE_FORMAT_VERSION))
         batch.put(keys.meta("identity"), pack(identity))
         records.write_version(batch, root_of(self.shard), BEGINNING_TS, records.pack_record(Record((), {})))
         self.write(batch)

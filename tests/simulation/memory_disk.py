@@ -11,6 +11,8 @@ class MemoryDisk:
     def get_many(self, keys):
         return [self._pairs.get(key) for key in keys]
 
+    get_run = get_many
+
     def scan(self, start, end):
         return iter(sorted(pair for pair in self._pairs.items() if start <= pair[0] < end))
 
