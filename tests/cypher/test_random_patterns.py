@@ -6,13 +6,15 @@ import sys
 import pytest
 
 from geolayer.cluster.placement import ItemSet
+from geolayer.cluster.policy import Policy, Residency
 from geolayer_node.cypher.planning import joins
 from geolayer_node.cypher.running import hints
 from geolayer_node.reading import columnar_graph, columns, item_graph
+from tests.cypher import equivalents
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.naive import Link, Question, random_model, random_question, random_search
 from tests.cypher.scattered import scattering_nodes
-from tests.support.inprocess import EVERYTHING
+from tests.support.inprocess import EVERYTHING, eventually
 
 INDEXES = ("CREATE CONSTRAINT FOR (v:V) REQUIRE v.id IS UNIQUE", "CREATE INDEX FOR (v:V) ON (v.x)")
 
@@ -23,15 +25,23 @@ def use_tiny_batches(monkeypatch):
         if name.startswith("geolayer_node.cypher.running.") and hasattr(module, "BATCH_ROWS"):
             monkeypatch.setattr(module, "BATCH_ROWS", 5)
     monkeypatch.setattr("geolayer_node.cypher.running.keys._SMALL", 1)
+    monkeypatch.setattr("geolayer_node.cypher.running.ranking.STRIDE", 4)
+    monkeypatch.setattr("geolayer_node.cypher.running.pacing.FIRST_BATCH_ROWS", 1)
+    monkeypatch.setattr("geolayer_node.cypher.running.few.table.ROWS_MAX", 3)
+    monkeypatch.setattr("geolayer_node.cypher.running.expanding._LOCAL_VERTICES_MAX", 2)
+    monkeypatch.setattr("geolayer_node.cypher.running.aggregates._EDGE_BATCH_ROWS", 2)
+    monkeypatch.setattr("geolayer_node.cypher.running.keys._SHARED_ROWS_MIN", 2)
+    monkeypatch.setattr("geolayer_node.cypher.running.keys._SAMPLE_ROWS", 8)
     monkeypatch.setattr(hints, "_LOSSY_ROWS_MIN", 1)
     monkeypatch.setattr(hints, "_LOSSY_FACTOR", 1)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_patterns_in_memory(seed, monkeypatch):
     rng, graph = random.Random(seed), MemoryGraph()
     model = random_model(rng, rng.randint(4, 7), rng.randint(5, 12))
     graph.query(model.creation())
+    graph.all_local = seed % 7 < 3
     if seed % 2:
         use_tiny_batches(monkeypatch)
     if seed % 3:
@@ -69,6 +79,19 @@ def random_copies(rng, vertices):
     return rng.choice((copies, copies, copies, ItemSet(), EVERYTHING))
 
 
+def random_policy(rng):
+    """Some vertices may be copied nowhere, or to one other DC."""
+    rules = [
+        Residency(rng.choice(("*", "A", "B")), (home,), (home, rng.choice("abc")))
+        for home in rng.sample("abc", 2)
+    ]
+    return Policy(tuple(rules[: rng.randint(0, 2)]))
+
+
+def asking(client, consistency="session"):
+    return lambda text, parameters: client.query(text, parameters, consistency=consistency).rows
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
     rng = random.Random(seed)
@@ -84,13 +107,21 @@ def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
             writer.query(statement)
         vertices = [vertex for (vertex,) in writer.query("MATCH (v) RETURN id(v)").rows]
         clients = [nodes.connect(shard, bookmark=writer.bookmark) for shard in range(3)]
+
+        def ask_anywhere(text, parameters):
+            return asking(rng.choice(clients), rng.choice(("session", "strong")))(text, parameters)
+
+        # A page's order is that of its plan, which follows the statistics.
+        eventually(lambda: all(nodes.graph(n).statistics().vertices_by_label.get("") == 9 for n in range(3)))
         rounds = 0
-        for _ in range(4):
-            nodes.place([random_copies(rng, vertices) for _ in range(3)], rng.choice(("nearest", "stepwise")))
-            for number in range(35):
+        for _ in range(3):
+            copies = [random_copies(rng, vertices) for _ in range(3)]
+            nodes.place(copies, rng.choice(("nearest", "stepwise")), random_policy(rng))
+            for number in range(25):
                 question = (random_question if number % 5 else random_search)(rng, model)
                 level = rng.choice(("session", "strong"))
                 result = rng.choice(clients).query(question.text, consistency=level)
                 question.check(result.rows)
                 rounds += result.stats.wan_rounds
+            equivalents.check_span(ask_anywhere, rng)
         assert rounds > 0

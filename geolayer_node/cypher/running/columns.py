@@ -94,6 +94,11 @@ def objects(values: Sequence[Value]) -> NDArray[Any]:
     return np.fromiter(values, object, len(values))
 
 
+def identities(column: NDArray[Any]) -> Ids:
+    """`id` of each of an array's objects, which is what the array itself holds."""
+    return np.frombuffer(column.tobytes(), np.intp)
+
+
 def column_of(values: Sequence[Value]) -> Column:
     """The most compact form."""
     kinds = set(map(type, values))
@@ -179,7 +184,7 @@ def null_mask(column: Column, size: int) -> Mask:
     if isinstance(column, Vertices):
         return np.equal(column.ids, NULL_ID)
     if isinstance(column, np.ndarray) and column.dtype.hasobject:
-        return np.array([value is None for value in column.tolist()], np.bool_)
+        return np.equal(identities(column), id(None))
     return np.full(size, isinstance(column, Same) and column.value is None)
 
 
@@ -195,7 +200,7 @@ def size_in_bytes(column: Column) -> int:
     known: dict[int, tuple[int, int]] = {}
     mean = sum(weigh(value, known)[0] for value in sample) // len(sample)
     shared = mean > 256 or not CONTAINERS.isdisjoint(map(type, sample))
-    return column.nbytes + mean * (len(set(map(id, column.tolist()))) if shared else len(column))
+    return column.nbytes + mean * (len(np.unique(identities(column))) if shared else len(column))
 
 
 class Batch:

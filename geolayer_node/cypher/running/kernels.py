@@ -19,6 +19,7 @@ from geolayer_node.cypher.running.columns import (
     Same,
     Vertices,
     column_of,
+    identities,
     null_mask,
     values_of,
 )
@@ -167,6 +168,11 @@ def truth(column: Column, size: int) -> tuple[Mask, Mask | None]:
     """Where the column is true, and where it is null, if it can be."""
     if isinstance(column, np.ndarray) and column.dtype.kind == "b":
         return column, None
+    if isinstance(column, np.ndarray) and column.dtype.hasobject:
+        held = identities(column)
+        true, nulls = np.equal(held, id(True)), np.equal(held, id(None))
+        if (true | nulls | np.equal(held, id(False))).all():
+            return true, nulls if nulls.any() else None
     values = values_of(column, size)
     for value in values:
         if value is not None and type(value) is not bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Iterator, Sequence
 from typing import Any, Final
 
@@ -18,6 +19,8 @@ from geolayer_node.cypher.running.columns import (
     Same,
     Vertices,
     concatenate,
+    identities,
+    objects,
     size_in_bytes,
     take,
     values_of,
@@ -27,6 +30,8 @@ from geolayer_node.cypher.semantics.comparison import SELF_KEYED, group_key, ord
 from geolayer_node.cypher.semantics.model import CONTAINERS
 
 _SMALL: Final = 48  # below this many rows, a dict beats numpy's fixed costs
+_SHARED_ROWS_MIN: Final = 4096
+_SAMPLE_ROWS: Final = 512
 _TABLE_CELLS_MAX: Final = 1 << 21
 _TABLE_CELLS_PER_ROW: Final = 256
 
@@ -81,13 +86,13 @@ def _numbered_by(key: Any, values: list[Any], kinds: set[type], budget: Budget) 
     """As `numbered`. Lists and maps may be large and shared by many rows, so each is keyed once."""
     if CONTAINERS.isdisjoint(kinds):
         return numbered([key(value) for value in values], budget)
-    objects, firsts = factorize(np.array([id(value) for value in values], np.int64))
+    by_identity, firsts = factorize(identities(objects(values)))
     numbers: dict[Any, int] = {}
     codes = []
     for row in firsts.tolist():
         budget.check()
         codes.append(numbers.setdefault(order_key(values[row]), len(numbers)))
-    return np.array(codes, np.int64)[objects], list(numbers)
+    return np.array(codes, np.int64)[by_identity], list(numbers)
 
 
 def _codes(column: Column, size: int, budget: Budget) -> Ids:
@@ -100,7 +105,28 @@ def _codes(column: Column, size: int, budget: Budget) -> Ids:
         return column.astype(np.int64, copy=False)
     if column.dtype.kind == "f":
         return np.where(np.isnan(column), np.nan, column + 0.0).view(np.int64)  # one NaN, and one zero
-    values = column.tolist()
+    if size >= _SHARED_ROWS_MIN and (shared := _shared_objects(column)) is not None:
+        return _codes_of_values(column[shared[1]].tolist(), budget)[shared[0]]
+    return _codes_of_values(column.tolist(), budget)
+
+
+def _shared_objects(column: NDArray[Any]) -> tuple[Ids, Ids] | None:
+    """If a sample shows few different objects: each row's number among them, and a row that holds each."""
+    held = identities(column)
+    sample = held[:: 1 + len(held) // _SAMPLE_ROWS]
+    known = np.unique(sample)
+    if 2 * len(known) > len(sample):
+        return None
+    numbers = known.searchsorted(held)
+    if (unknown := known.take(numbers, mode="clip") != held).any():
+        known = np.union1d(known, held[unknown])
+        numbers = known.searchsorted(held)
+    rows = np.empty(len(known), np.int64)
+    rows[numbers] = np.arange(len(held))
+    return numbers, rows
+
+
+def _codes_of_values(values: list[Any], budget: Budget) -> Ids:
     if SELF_KEYED.issuperset(kinds := _kinds(values, budget)):
         return numbered(values, budget)[0]
     return _numbered_by(group_key, values, kinds, budget)[0]
@@ -203,6 +229,17 @@ def ranks(column: Column, size: int, budget: Budget, *, descending: bool) -> NDA
             codes, distinct = _numbered_by(order_key, values, kinds, budget)
         numbers = ranked(distinct, budget)[codes]
     return ~numbers if descending else numbers
+
+
+def leading_strings(column: Column, top: int, budget: Budget, *, descending: bool) -> Ids | None:
+    """The rows that can be among the first `top`, found without a sort. None unless all hold strings."""
+    if not isinstance(column, np.ndarray) or type(column[0]) is not str:
+        return None
+    if _kinds(values := column.tolist(), budget) != {str}:
+        return None
+    last = (heapq.nlargest if descending else heapq.nsmallest)(top, values)[-1]
+    bound = np.array(last, object)  # a numpy string would drop trailing NUL characters
+    return np.flatnonzero(column >= bound if descending else column <= bound)
 
 
 def split_by_row(values: list[Any], rows: Ids, size: int) -> list[list[Any]]:

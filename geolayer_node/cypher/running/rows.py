@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Final
 
 import numpy as np
 
@@ -10,15 +11,18 @@ from geolayer_node.cypher import steps
 from geolayer_node.cypher.binding.projections import check_amount
 from geolayer_node.cypher.faults import Fault
 from geolayer_node.cypher.limits import BATCH_ROWS
-from geolayer_node.cypher.running.columns import Batch, in_batches, values_of
+from geolayer_node.cypher.running.columns import Batch, in_batches, take, values_of
 from geolayer_node.cypher.running.context import Buffer, Evaluator, Operator, Run
 from geolayer_node.cypher.running.expressions import Compiler
 from geolayer_node.cypher.running.kernels import truth
-from geolayer_node.cypher.running.keys import Groups, ranks
+from geolayer_node.cypher.running.keys import Groups, leading_strings, ranks
 from geolayer_node.cypher.running.loops import flatten
+from geolayer_node.cypher.running.ranking import STRIDE
 from geolayer_node.cypher.syntax.tree import Expression
 
 Sieve = Callable[[Batch, Run], Batch | None]
+
+_TOP_SHARE: Final = 8  # of fewer rows for each that is wanted, a heap picks no faster than a sort
 
 
 def sieve(conditions: Sequence[Expression], compiler: Compiler, keep: frozenset[str] | None = None) -> Sieve:
@@ -119,7 +123,12 @@ def _sorted(batch: Batch, keys: Sequence[tuple[Evaluator, bool]], top: int | Non
         return batch
     numbers: list[np.typing.NDArray[np.generic]] = []
     for key, descending in keys:
-        numbers.append(ranks(key(batch, run), batch.size, run.budget, descending=descending))
+        column = key(batch, run)
+        if top and not numbers and top <= STRIDE and batch.size > _TOP_SHARE * top:
+            leading = leading_strings(column, top, run.budget, descending=descending)
+            if leading is not None:
+                batch, column = batch.take(leading), take(column, leading)
+        numbers.append(ranks(column, batch.size, run.budget, descending=descending))
         if top and len(numbers) == 1 and batch.size > top:
             rows = (numbers[0] <= np.partition(numbers[0], top - 1)[top - 1]).nonzero()[0]
             batch, numbers = batch.take(rows), [numbers[0][rows]]

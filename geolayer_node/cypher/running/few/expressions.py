@@ -24,7 +24,8 @@ _NUMBERS: Final = NUMBERS | {NoneType}
 _TRUTHS: Final[frozenset[type]] = frozenset((bool, NoneType))
 _VERTICES: Final[frozenset[type]] = frozenset((VertexRef, NoneType))
 _MAPS: Final[frozenset[type]] = frozenset((dict, NoneType))
-_INDEXABLE: Final = _MAPS | {list}
+_LISTS: Final[frozenset[type]] = frozenset((list,))
+_INDEXABLE: Final = _MAPS | _LISTS
 _COMPARISONS: Final = ("=", "<>", *ORDERINGS, "STARTS WITH", "ENDS WITH")
 _ARITHMETIC: Final = ("+", "-", "*", "/", "%")
 _ITEMS_MAX: Final = 64  # of a list that IN searches
@@ -59,6 +60,13 @@ class ListCompiler(NamedTuple):
             case tree.HasLabel(tree.Variable(slot), label):
                 records = self._records(slot, LABELS)
                 return lambda table, run: [each and label in each.labels for each in records(table, run)]
+            case tree.Operation("[]", (subject, tree.Constant(int(index)))) if (
+                type(index) is int and index >= 0
+            ):
+                lists = self.compile(subject)
+                return lambda table, run: [
+                    each[index] if index < len(each) else None for each in of_kinds(_LISTS, lists(table, run))
+                ]
             case tree.Operation(operator, operands):
                 return _operation(operator, [self.compile(operand) for operand in operands])
             case tree.Call("coalesce", arguments):
@@ -98,9 +106,12 @@ class ListCompiler(NamedTuple):
                 return known
             vertices = of_kinds(_VERTICES, table.columns[slot])
             present = [int(vertex) for vertex in vertices if vertex is not None]
-            found = iter(run.graph.records_few(present, ahead(run)) if present else ())
-            table.columns[name] = [None if each is None else next(found) or _NO_RECORD for each in vertices]
-            return table.columns[name]
+            found = run.graph.records_few(present, ahead(run)) if present else []
+            if len(present) < len(vertices) or not all(found):
+                rest = iter(found)
+                found = [None if each is None else next(rest) or _NO_RECORD for each in vertices]
+            table.columns[name] = found
+            return found
 
         return records
 

@@ -37,12 +37,13 @@ def _with_vertices(
 ) -> Table | Iterator[Batch]:
     """Each row once for each of its vertices."""
     counts = list(map(len, by_row))
-    if sum(counts) > tables.ROWS_MAX:
+    if (size := sum(counts)) > tables.ROWS_MAX:
         return _as_batches(table.as_batch(keep), slot, by_row, run)
-    if table.size == 1:
-        table = Table(counts[0], {name: values * counts[0] for name, values in table.columns.items()})
-    elif countOf(counts, 1) != table.size:
-        table = table.take([row for row, count in enumerate(counts) for _ in range(count)])
+    if countOf(counts, 1) != table.size:
+        if table.size == 1:
+            table = Table(size, {name: values * size for name, values in table.columns.items()})
+        else:
+            table = table.take([row for row, count in enumerate(counts) for _ in range(count)])
     table.columns[slot] = [VertexRef(vertex) for vertices in by_row for vertex in vertices]
     return table
 

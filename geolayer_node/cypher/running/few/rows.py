@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from geolayer_node.cypher import steps
@@ -11,7 +11,7 @@ from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.running.few import table as tables
 from geolayer_node.cypher.running.few.expressions import SCALARS, ListCompiler, of_kinds, true_rows
 from geolayer_node.cypher.running.few.table import Declined, Table
-from geolayer_node.cypher.semantics.comparison import group_key, order_key
+from geolayer_node.cypher.semantics.comparison import SELF_KEYED, group_key, order_key
 from geolayer_node.cypher.syntax.tree import Expression
 
 Step = Callable[[Table, Run], Table]
@@ -33,7 +33,8 @@ def project(step: steps.Project, compiler: ListCompiler) -> Step:
     items = [(slot, compiler.compile(item)) for slot, item in step.items.items()]
 
     def projected(table: Table, run: Run) -> Table:
-        table.columns.update([(slot, evaluate(table, run)) for slot, evaluate in items])
+        for slot, evaluate in items:
+            table.columns[slot] = evaluate(table, run)
         return table
 
     return projected
@@ -55,9 +56,13 @@ def unwind(step: steps.Unwind, compiler: ListCompiler) -> Step:
     return unwound
 
 
+def _group_keys(values: list[Any]) -> Iterable[Any]:
+    return values if SELF_KEYED.issuperset(map(type, values)) else map(group_key, of_kinds(SCALARS, values))
+
+
 def distinct(step: steps.Distinct) -> Step:
     def without_repeats(table: Table, run: Run) -> Table:
-        columns = [map(group_key, of_kinds(SCALARS, table.columns[slot])) for slot in step.slots]
+        columns = [_group_keys(table.columns[slot]) for slot in step.slots]
         firsts: dict[tuple[Any, ...], int] = {}
         for row, key in enumerate(zip(*columns, strict=True)):
             firsts.setdefault(key, row)
