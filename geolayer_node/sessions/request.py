@@ -65,6 +65,7 @@ class Request:
         self.seen_ts = bookmark_ts(options.bookmark)
         shard = sources.shard
         shard.standing.check()
+        sources.streams.pacer.note_request()
         options.check()
         if self.seen_ts:
             if self.seen_ts > shard.clock.wall_us() + BOOKMARK_AHEAD_US_MAX:
