@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from functools import cached_property, reduce
 from typing import Any, Final
 
 import numpy as np
@@ -11,7 +13,8 @@ from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
 from geolayer.plumbing.budget import Budget
 from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs
 from geolayer_node.peers.peers import WanUsage
-from geolayer_node.reading.columns import NO_SUCH_LIST, Mask
+from geolayer_node.reading.column import NO_SUCH_LIST, Mask
+from geolayer_node.reading.columns import Columns
 from geolayer_node.reading.edges import EdgeRun, run_of_adjacency
 from geolayer_node.reading.item_graph import ItemGraph, targets_of
 from geolayer_node.reading.reader import Reader
@@ -24,13 +27,30 @@ BATCH_MIN: Final = 48  # below this, numpy's fixed costs outweigh its speed
 class ColumnarGraph(ItemGraph):
     def __init__(self, sources: Sources, reader: Reader, budget: Budget) -> None:
         super().__init__(sources, reader, budget)
-        self._reader, self._ts = reader, reader.snapshot.ts
+        self._reader = reader
+
+    def is_all_local(self) -> bool:
+        if len(self._roots) == 1:
+            return True
+        reader = self._reader
+        # The log must show the steps that the statement would take under any placement, prefetches included.
+        if reader.trail.is_kept or not reader.snapshot.uses_copies:
+            return False
+        return self._sources.holds_everything() and not reader.view.lagging_homes()
+
+    def has_at_hand(self, vertices: Ids, ahead: Lookahead) -> bool:
+        sources = self._sources
+        foreign = vertices[vertices >> SHARD_SHIFT != sources.shard.number]
+        if len(foreign) and self._reader.snapshot.uses_copies and not sources.tables.policy.residency:
+            copies = sources.tables.routes.copies_by_dc[sources.shard.number]
+            foreign = foreign[~(copies.has_each(foreign, RECORD) & self._settled(foreign))]
+        return self._reader.has_fetched(foreign.tolist(), ahead)
 
     def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
         if len(vertices) < BATCH_MIN:
             return super().column(vertices, key, ahead)
         settled = self._settled(vertices)
-        values, known = self._sources.columns.values(vertices, key, self._ts, self._budget)
+        values, known = self._columns.values(vertices, key, ahead)
         if self._all_known(vertices, known := known & settled):
             return values
         rest = super().column(vertices[~known], key, ahead)
@@ -43,7 +63,7 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) < BATCH_MIN:
             return super().has_label(vertices, label, ahead)
         settled = self._settled(vertices)
-        labelled, known = self._sources.columns.labelled(vertices, label, self._ts, self._budget)
+        labelled, known = self._columns.labelled(vertices, label, ahead)
         if not self._all_known(vertices, known := known & settled):
             labelled[~known] = super().has_label(vertices[~known], label, ahead)
         return labelled
@@ -54,19 +74,18 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) < BATCH_MIN or limit is not None:
             return super()._runs(vertices, facets, ahead, limit, pairs)
         known = np.broadcast_to(self._settled(vertices), vertices.shape)
-        adjacencies = []
-        for facet in facets:
-            adjacency, has_list = self._sources.columns.adjacency(vertices, facet, self._ts, self._budget)
-            adjacencies.append(adjacency)
-            known = known & has_list
+        by_facet = [self._columns.adjacency(vertices, facet) for facet in facets]
+        for parts in by_facet:
+            known = known & reduce(operator.or_, (part.known for part in parts))
         runs, trail = [], self._reader.trail
         targets = targets_of(pairs) if pairs and trail.is_kept else None
-        for code, (facet, adjacency) in enumerate(zip(facets, adjacencies, strict=True)):
-            runs.append(run_of_adjacency(code, adjacency, adjacency.lengths * known, self._budget))
-            if trail.is_kept:
-                absent = adjacency.starts == NO_SUCH_LIST
-                trail.touch(facet, vertices[known & ~absent], targets=targets)
-                trail.touch(RECORD, vertices[known & absent])
+        for code, (facet, parts) in enumerate(zip(facets, by_facet, strict=True)):
+            for part in parts:
+                runs.append(run_of_adjacency(code, part, chosen := part.known & known, self._budget))
+                if trail.is_kept:
+                    absent = part.starts == NO_SUCH_LIST
+                    trail.touch(facet, vertices[chosen & ~absent], targets=targets)
+                    trail.touch(RECORD, vertices[chosen & absent])
         if not len(rest := np.flatnonzero(~known)):
             trail.end_step()
             return runs
@@ -74,6 +93,10 @@ class ColumnarGraph(ItemGraph):
             run.origins = rest[run.origins]
             runs.append(run)
         return runs
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return self._sources.columns_at(self._reader.snapshot.ts, self._budget)
 
     def _settled(self, vertices: Ids) -> Mask | np.bool_:
         """Whether the local state of each vertex is final for this snapshot. Ask before reading it."""

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geolayer.cluster.items import IN, Ids
 from geolayer.plumbing.budget import Budget
 from geolayer.values import Properties
 from geolayer_node.model.graph import Direction, Edges
+from geolayer_node.reading.column import Mask, distinct
 from geolayer_node.reading.columns import Adjacency
 from geolayer_node.storage.chunks import NO_IDS, integers
+from geolayer_node.storage.decoding import entry_properties, property_column
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import unpack_properties
 
 _BYTES_PER_EDGE: Final = 48  # three columns, and their copies while runs are joined
+_EDGES_AT_ONCE: Final = 16_384  # are decoded in one call, during which no other thread runs
 
 
 @dataclass(slots=True)
@@ -59,15 +63,27 @@ def run_of_lists(
     return EdgeRun(facet_code, origins, integers(neighbours), integers(ids), packed_properties)
 
 
-def run_of_adjacency(facet_code: int, adjacency: Adjacency, lengths: Ids, budget: Budget) -> EdgeRun:
-    """The first `lengths` edges of each list."""
-    ends = lengths.cumsum()
-    budget.check_room(int(ends[-1]) * _BYTES_PER_EDGE)
+def run_of_adjacency(facet_code: int, adjacency: Adjacency, chosen: Mask, budget: Budget) -> EdgeRun:
+    lengths = (adjacency.lengths * chosen).astype(np.int64)
+    firsts = lengths.cumsum() - lengths
+    budget.check_room(int(firsts[-1] + lengths[-1]) * _BYTES_PER_EDGE)
     origins = np.arange(len(lengths)).repeat(lengths)
-    places = np.arange(len(origins)) + (adjacency.starts - ends + lengths)[origins]
+    places = np.arange(len(origins)) + (adjacency.starts - firsts)[origins]
+    blobs = adjacency.properties
 
     def packed_properties(positions: Ids) -> list[bytes]:
-        return [adjacency.properties[place] for place in places[positions].tolist()]
+        """Only the lists that have one of these edges are unpacked."""
+        if blobs is None:
+            return [b""] * len(positions)
+        rows = origins[positions]
+        needed = distinct(rows)
+        sizes = lengths[needed]
+        packed = entry_properties(blobs[needed].tolist(), sizes.tolist())
+        if (np.diff(positions) == 1).all():
+            start = positions[0] - firsts[needed[0]]
+            return packed[start : start + len(positions)]
+        shifts = sizes.cumsum() - sizes - firsts[needed]
+        return [packed[place] for place in (positions + shifts[needed.searchsorted(rows)]).tolist()]
 
     return EdgeRun(facet_code, origins, adjacency.keys[places], adjacency.ids[places], packed_properties)
 
@@ -75,27 +91,43 @@ def run_of_adjacency(facet_code: int, adjacency: Adjacency, lengths: Ids, budget
 def edges_of(vertices: Ids, facets: list[str], runs: list[EdgeRun], direction: Direction) -> Edges:
     if direction == "both":
         runs = [run.without_loops(vertices) if facets[run.facet_code][0] == IN else run for run in runs]
+    runs = [run for run in runs if len(run.ids)]
     lengths = [len(run.ids) for run in runs]
 
-    def properties(positions: Ids) -> list[Properties]:
-        packed, start = np.empty(len(positions), object), 0
+    def packed_properties(positions: Ids) -> list[bytes]:
+        if not len(positions):
+            return []
+        if len(runs) == 1:
+            return runs[0].packed_properties(positions)
+        packed: list[bytes] = []
+        start, order = 0, []
         for run, length in zip(runs, lengths, strict=True):
-            inside = (start <= positions) & (positions < start + length)
-            packed[inside] = np.array(run.packed_properties(positions[inside] - start), object)
+            if len(inside := np.flatnonzero((start <= positions) & (positions < start + length))):
+                packed += run.packed_properties(positions[inside] - start)
+                order.append(inside)
             start += length
-        return [unpack_properties(payload) for payload in packed.tolist()]
+        if len(order) == 1:
+            return packed
+        return [packed[place] for place in np.concatenate(order).argsort(kind="stable").tolist()]
 
-    codes = (
-        np.array([run.facet_code for run in runs], np.int32).repeat(lengths)
-        if runs
-        else np.empty(0, np.int32)
-    )
+    def properties(positions: Ids) -> list[Properties]:
+        return [unpack_properties(payload) for payload in packed_properties(positions)]
+
+    def column(positions: Ids, key: str) -> NDArray[Any]:
+        parts = [
+            property_column(packed_properties(positions[at : at + _EDGES_AT_ONCE]), key)
+            for at in range(0, max(len(positions), 1), _EDGES_AT_ONCE)
+        ]
+        is_mixed = len({part.dtype for part in parts}) > 1
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=object if is_mixed else None)
+
+    codes = np.array([run.facet_code for run in runs], np.int32).repeat(lengths or 0)
     origins, neighbours, ids = (
         _joined([run.origins for run in runs]),
         _joined([run.neighbours for run in runs]),
         _joined([run.ids for run in runs]),
     )
-    return Edges(origins, neighbours, ids, codes, facets, properties)
+    return Edges(origins, neighbours, ids, codes, facets, properties, column)
 
 
 def _joined(parts: list[Ids]) -> Ids:

@@ -14,12 +14,15 @@ from geolayer.cluster.items import INDEX, MEMBERS, SHARD_SHIFT, Ids
 from geolayer.cluster.placement import holder_masks
 from geolayer.cluster.routing import route
 from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.rota import step_aside
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.kept import Kept
+from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.messages import FETCH, Fetch, Fetched, Want
+from geolayer_node.reading.residency import without_barred
 from geolayer_node.reading.snapshot import Rewind, Snapshot
 from geolayer_node.reading.sources import Sources
-from geolayer_node.replication.streams import IDLE_BEAT_S
+from geolayer_node.replication.feeds import IDLE_BEAT_S
 from geolayer_node.shard.clock import US_PER_S
 from geolayer_node.storage.records import LATEST_TS
 
@@ -33,10 +36,16 @@ Masks = NDArray[np.uint64]
 
 class Fetcher:
     def __init__(
-        self, sources: Sources, snapshot: Snapshot, budget: Budget, usage: WanUsage, slo_ms: float
+        self,
+        sources: Sources,
+        snapshot: Snapshot,
+        view: LocalView,
+        budget: Budget,
+        usage: WanUsage,
+        slo_ms: float,
     ) -> None:
         self._sources, self._snapshot, self._budget, self._usage = sources, snapshot, budget, usage
-        self._slo_ms = slo_ms or None
+        self._view, self._slo_ms = view, slo_ms or None
         self._routes = sources.tables.routes
         self._lost_but_copied: set[int] = set()
         self.latest_commit_ts = 0
@@ -72,13 +81,18 @@ class Fetcher:
                 part.items = reply.item_count()
                 self.latest_commit_ts = max(self.latest_commit_ts, reply.latest_commit_ts)
         if not replies:
+            step_aside()
             time.sleep(0.02)  # a peer that sends heartbeats but refuses calls must not make this spin
         return list(replies.values())
 
     def _holders(self, want: Want) -> Masks:
         if not self._snapshot.uses_copies:
             return _bits(want.vertices >> SHARD_SHIFT)
-        return holder_masks(self._routes.copies_by_dc, want.vertices, want.facet)
+        masks = holder_masks(self._routes.copies_by_dc, want.vertices, want.facet)
+        if (policy := self._sources.tables.policy).residency:
+            reader, topology = self._sources.shard.number, self._routes.topology
+            return without_barred(masks, want.vertices, policy, topology, self._view, reader)
+        return masks
 
     def _choose(self, wants: list[Want], masks_by_want: list[Masks], is_first: bool) -> list[Ids]:
         peers, routes = self._sources.peers, self._routes

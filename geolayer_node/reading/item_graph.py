@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
@@ -15,10 +16,9 @@ from geolayer.cluster.items import (
     KIND_MASK,
     MEMBERS,
     SEQUENCE_BITS,
+    SHARD_SHIFT,
     Ids,
     claims_facet,
-    index_facet,
-    root_of,
 )
 from geolayer.plumbing.budget import Budget
 from geolayer.values import Value
@@ -33,14 +33,16 @@ from geolayer_node.model.graph import (
     Schema,
     Statistics,
 )
-from geolayer_node.model.key_hash import canonical, key_hash, owner_of
 from geolayer_node.model.schema import schema_from_record, schema_vertex
 from geolayer_node.reading.edges import EdgeRun, edges_of, run_of_lists
 from geolayer_node.reading.lookahead import facets_of
 from geolayer_node.reading.reader import ItemSource, Links
+from geolayer_node.reading.seeking import Seeker
 from geolayer_node.reading.sources import Sources
-from geolayer_node.storage.lists import Targets
-from geolayer_node.storage.records import NEVER_EXISTED
+from geolayer_node.storage.decoding import array_of_values
+from geolayer_node.storage.lists import Targets, count_loops
+from geolayer_node.storage.probes import int64_view
+from geolayer_node.storage.records import LATEST_TS, NEVER_EXISTED
 
 # With this many vertices, looking for every type of edge at each costs more than a round for each type.
 _FACET_BY_FACET_MIN: Final = 8192
@@ -49,8 +51,8 @@ _FACET_BY_FACET_MIN: Final = 8192
 class ItemGraph:
     def __init__(self, sources: Sources, source: ItemSource, budget: Budget) -> None:
         self._sources, self._source, self._budget = sources, source, budget
-        self._roots = [root_of(shard) for shard in range(len(sources.tables.topology))]
-        self._ids_end = root_of(len(self._roots))
+        self._roots, self._seeker = sources.roots, Seeker(sources, source)
+        self._ids_end = len(self._roots) << SHARD_SHIFT
         self._schema: Schema | None = None
 
     def schema(self) -> Schema:
@@ -63,12 +65,13 @@ class ItemGraph:
         return self._sources.census.total
 
     def scan(self, label: str, ahead: Lookahead = NOTHING_AHEAD, limit: int | None = None) -> Ids:
-        facet = MEMBERS + label
-        if limit is not None:
-            (own,) = self._source.members([root_of(self._sources.shard.number)], facet, ahead, limit)
-            if len(own) >= limit:
-                return own
-        return np.concatenate(self._source.members(self._roots, facet, ahead, limit))
+        """Homes come in the topology's order, whatever the limit and the DC, so that pages fit together."""
+        facet, roots = MEMBERS + label, self._roots
+        for count in [len(roots)] if limit is None else self._leading_counts(facet):
+            found = np.concatenate(self._source.members(roots[:count], facet, ahead, limit))
+            if limit is None or len(found) >= limit:
+                break
+        return found[:limit]
 
     def count(self, label: str) -> int:
         (lists,) = self._source.lists(self._roots, [MEMBERS + label], NOTHING_AHEAD, limit=0)
@@ -77,18 +80,7 @@ class ItemGraph:
     def seek(
         self, label: str, key: str, values: Sequence[Value], ahead: Lookahead = NOTHING_AHEAD
     ) -> list[Ids]:
-        ahead = _with_key(ahead, key)
-        wanted = {hashed: value for value in values if (hashed := _hash_if_storable(value)) is not None}
-        if (label, key) in self.schema().unique_keys:
-            found = self._seek_unique(label, key, wanted, ahead)
-        else:
-            slots = [(root, hashed) for root in self._roots for hashed in wanted]
-            listed = self._source.probe(index_facet(label, key), slots, ahead)
-            candidates = {
-                hashed: [v for root in self._roots for v in listed[root, hashed]] for hashed in wanted
-            }
-            found = self._confirmed(label, key, wanted, candidates, ahead)
-        return [np.array(found.get(_hash_if_storable(value), ()), np.int64) for value in values]
+        return [np.array(ids, np.int64) for ids in self.seek_few(label, key, values, ahead)]
 
     def is_all_local(self) -> bool:
         return len(self._roots) == 1
@@ -97,10 +89,13 @@ class ItemGraph:
         return self.is_all_local()
 
     def seek_few(self, label: str, key: str, values: Sequence[Value], ahead: Lookahead) -> list[list[int]]:
-        return [ids.tolist() for ids in self.seek(label, key, values, ahead)]
+        if (label, key) in self.schema().unique_keys:
+            return self._seeker.by_unique_key(label, key, values, _with_key(ahead, key))
+        return self._seeker.by_index(label, key, values, _with_key(ahead, key))
 
     def records_few(self, vertices: Sequence[int], ahead: Lookahead) -> list[Record | None]:
-        return self.records(np.array(vertices, np.int64), ahead)
+        found = self._source.records(self._real(vertices), ahead)
+        return [found.get(vertex, NEVER_EXISTED).record for vertex in vertices]
 
     def expand_few(
         self,
@@ -109,22 +104,34 @@ class ItemGraph:
         ahead: Lookahead,
         targets: Mapping[int, Sequence[int]] | None = None,
     ) -> Sequence[Sequence[int]]:
-        wanted = [(vertex, end) for vertex, ends in (targets or {}).items() for end in ends]
-        pairs = Pairs(*np.array(wanted, np.int64).T) if wanted else None
-        edges = self.expand(np.array(vertices, np.int64), hop, ahead, pairs)
-        return [edges.neighbours[edges.origins == position].tolist() for position in range(len(vertices))]
+        whole = _with_hop(ahead, hop)
+        facets = facets_of(hop, () if hop.types else self.records_few(vertices, whole))
+        ordered = {vertex: sorted(set(ends)) for vertex, ends in targets.items()} if targets else None
+        by_facet = self._source.lists(vertices, facets, ahead if ordered else whole, hop.limit, ordered)
+        if len(facets) == 1 and hop.direction != "both":
+            return [int64_view(by_facet[0][vertex].keys)[: hop.limit] for vertex in vertices]
+        found = []
+        for vertex in vertices:
+            ends = array("q")
+            for facet, lists in zip(facets, by_facet, strict=True):
+                entries = lists[vertex].cut(hop.limit)
+                self._budget.check_room(len(entries.keys) + 8 * len(ends))
+                if hop.direction == "both" and facet[0] == IN and count_loops(vertex, entries.keys):
+                    ends.extend([end for end in int64_view(entries.keys) if end != vertex])
+                else:
+                    ends.frombytes(entries.keys)
+            found.append(ends)
+        return found
 
     def guess(self, label: str, key: str, values: Sequence[Value]) -> Ids:
-        guesses = np.full(len(values), -1)
-        if (label, key) in self.schema().unique_keys:
-            facet = claims_facet(label, key)
-            for position, hashed in enumerate(map(_hash_if_storable, values)):
+        if (label, key) not in self.schema().unique_keys:
+            return np.full(len(values), -1)
+        facet, guess, guesses = claims_facet(label, key), self._seeker.guess, []
+        for position, value in enumerate(values):
+            if not position & 255:
                 self._budget.check()
-                if hashed is not None and (
-                    claimed := self._sources.key_hints.guess(self._owner(hashed), facet, hashed)
-                ):
-                    guesses[position] = claimed[0]
-        return guesses
+            guesses.append(claimed[0] if (claimed := guess(facet, value)) else -1)
+        return np.array(guesses, np.int64)
 
     def prefetch(self, starts: Sequence[tuple[Ids, Lookahead]], links: Sequence[tuple[Hop, Pairs]]) -> None:
         # One request for each list: a second would displace the first.
@@ -134,23 +141,16 @@ class ItemGraph:
                 pairs_by_facet[facet].append(pairs)
         by_facet: Links = {}
         for facet, several in pairs_by_facet.items():
-            targets = targets_of(Pairs(*np.concatenate(several, axis=1)))
+            targets = targets_of(*several)
             by_facet[facet] = {vertex: targets[vertex] for vertex in self._real(list(targets))}
         self._source.prefetch([(self._real(ids.tolist()), ahead) for ids, ahead in starts], by_facet)
 
     def records(self, vertices: Ids, ahead: Lookahead = WHOLE_RECORD) -> list[Record | None]:
-        listed: list[int] = vertices.tolist()
-        found = self._source.records(self._real(listed), ahead)
-        return [found.get(vertex, NEVER_EXISTED).record for vertex in listed]
+        return self.records_few(vertices.tolist(), ahead)
 
     def column(self, vertices: Ids, key: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[Any]:
-        values = [
-            record.properties.get(key) if record else None
-            for record in self.records(vertices, _with_key(ahead, key))
-        ]
-        kinds = set(map(type, values))
-        dtype = np.int64 if kinds == {int} else np.float64 if kinds == {float} else object
-        return np.fromiter(values, dtype, len(values))
+        records = self.records(vertices, _with_key(ahead, key))
+        return array_of_values([record.properties.get(key) if record else None for record in records])
 
     def has_label(self, vertices: Ids, label: str, ahead: Lookahead = NOTHING_AHEAD) -> NDArray[np.bool_]:
         records = self.records(vertices, ahead)
@@ -200,14 +200,26 @@ class ItemGraph:
                     positions[facet].append(position)
         return [([facet], np.array(owners, np.int64)) for facet, owners in positions.items()]
 
-    def _real(self, vertices: list[int]) -> list[int]:
-        """Each once. Users can pass any integer as an id."""
-        return [
-            v for v in dict.fromkeys(vertices) if 0 <= v < self._ids_end and v >> SEQUENCE_BITS & KIND_MASK
-        ]
+    def _leading_counts(self, facet: str) -> list[int]:
+        """How many homes to try in turn: those that take no round, those that are up, and all."""
+        sources, roots = self._sources, self._roots
+        if len(roots) == 1:
+            return [1]
+        own, copies = sources.shard.number, sources.tables.routes.copies_by_dc[sources.shard.number]
+        versions = sources.shard.store.records(roots, LATEST_TS)
+        is_here, is_up = [], []
+        for home, root in enumerate(roots):
+            record = versions.get(root, NEVER_EXISTED).record
+            is_here.append(
+                home == own or copies.has(root, facet) or bool(record and facet not in record.facets)
+            )
+            is_up.append(is_here[-1] or sources.peers.reachable(home))
+        return sorted({[*is_here, False].index(False), [*is_up, False].index(False), len(roots)} - {0})
 
-    def _owner(self, value_hash: int) -> int:
-        return self._roots[owner_of(value_hash, len(self._roots))]
+    def _real(self, vertices: Sequence[int]) -> list[int]:
+        """Each once. Users can pass any integer as an id."""
+        end = self._ids_end
+        return [v for v in dict.fromkeys(vertices) if 0 <= v < end and v >> SEQUENCE_BITS & KIND_MASK]
 
     def _runs(
         self, vertices: Ids, facets: list[str], ahead: Lookahead, limit: int | None, pairs: Pairs | None
@@ -216,59 +228,13 @@ class ItemGraph:
         by_facet = self._source.lists(list(dict.fromkeys(listed)), facets, ahead, limit, targets)
         return [run_of_lists(code, listed, lists, limit, self._budget) for code, lists in enumerate(by_facet)]
 
-    def _seek_unique(
-        self, label: str, key: str, wanted: dict[int, Value], ahead: Lookahead
-    ) -> dict[int | None, list[int]]:
-        facet = claims_facet(label, key)
-        root_by_hash = {hashed: self._owner(hashed) for hashed in wanted}
-        # A record that has the value proves itself, so even a stale claim is worth trying.
-        guesses = {
-            hashed: self._sources.key_hints.guess(root, facet, hashed)
-            for hashed, root in root_by_hash.items()
-        }
-        found = self._confirmed(label, key, wanted, guesses, ahead)
-        if slots := [(root, hashed) for hashed, root in root_by_hash.items() if not found[hashed]]:
-            claimed = {hashed: ids for (_, hashed), ids in self._source.probe(facet, slots, ahead).items()}
-            found |= self._confirmed(label, key, wanted, claimed, ahead)
-            self._sources.key_hints.learn(facet, claimed)
-        return found
 
-    def _confirmed(
-        self,
-        label: str,
-        key: str,
-        wanted: dict[int, Value],
-        candidates: dict[int, list[int]],
-        ahead: Lookahead,
-    ) -> dict[int | None, list[int]]:
-        versions = self._source.records([vertex for ids in candidates.values() for vertex in ids], ahead)
-
-        def matches(vertex: int, value: Value) -> bool:
-            record = versions[vertex].record
-            return (
-                record is not None
-                and label in record.labels
-                and canonical(record.properties.get(key)) == canonical(value)
-            )
-
-        return {hashed: [v for v in ids if matches(v, wanted[hashed])] for hashed, ids in candidates.items()}
-
-
-def targets_of(pairs: Pairs) -> Targets:
+def targets_of(*several: Pairs) -> Targets:
     targets = defaultdict(set)
-    for source, target in zip(pairs.sources.tolist(), pairs.targets.tolist(), strict=True):
-        targets[source].add(target)
+    for pairs in several:
+        for source, target in zip(pairs.sources.tolist(), pairs.targets.tolist(), strict=True):
+            targets[source].add(target)
     return {source: sorted(own) for source, own in targets.items()}
-
-
-def _hash_if_storable(value: Value) -> int | None:
-    """None for a value that equals no property: null, NaN, or something that no property can hold."""
-    if value is None or (isinstance(value, list) and None in map(_hash_if_storable, value)):
-        return None
-    try:
-        return key_hash(value) if value == value else None
-    except (TypeError, OverflowError):
-        return None
 
 
 def _with_key(ahead: Lookahead, key: str) -> Lookahead:

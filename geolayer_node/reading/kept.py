@@ -21,14 +21,14 @@ Slot = tuple[int, int]  # a root and a key in one of its indexes
 class Kept:
     def __init__(self) -> None:
         self.records: dict[int, Version] = {}
-        self._keys_of_partial: dict[int, set[str]] = {}
+        self.keys_of_partial: dict[int, set[str]] = {}
         self.lists: dict[str, dict[int, EntryList]] = defaultdict(dict)
         self.parts: dict[str, dict[int, ListPart]] = defaultdict(dict)
         self.probes: dict[str, dict[Slot, list[int]]] = defaultdict(dict)
         self.scanned: dict[int, Ids] = {}  # filtered for the scan in progress alone
 
     def records_of(self, vertices: Sequence[int], keys: tuple[str, ...] | None) -> dict[int, Version]:
-        kept, partial = self.records, self._keys_of_partial
+        kept, partial = self.records, self.keys_of_partial
         if not kept:
             return {}
         return {
@@ -44,10 +44,10 @@ class Kept:
         kept = self.lists[facet]
         found = {v: kept[v] for v in vertices if v in kept and kept[v].covers(limit)} if kept else {}
         if targets and (parts := self.parts[facet]):
-            for vertex in (parts.keys() & vertices) - found.keys():
+            for vertex in [v for v in vertices if v in parts and v not in found]:
                 if set(parts[vertex].neighbours).issuperset(targets[vertex]):
                     found[vertex] = parts[vertex].entries
-        for vertex in self.records.keys() & vertices if self.records else ():
+        for vertex in filter(self.records.__contains__, vertices) if self.records else ():
             record = self.records[vertex].record
             if vertex not in found and (record is None or facet not in record.facets):
                 found[vertex] = NO_LIST
@@ -80,12 +80,12 @@ class Kept:
 
     def _keep_record(self, vertex: int, version: Version, keys: tuple[str, ...] | None) -> None:
         before = self.records.get(vertex)
-        if before is not None and vertex not in self._keys_of_partial:
+        if before is not None and vertex not in self.keys_of_partial:
             return
         if keys is None:
-            self._keys_of_partial.pop(vertex, None)
+            self.keys_of_partial.pop(vertex, None)
         else:
-            self._keys_of_partial.setdefault(vertex, set()).update(keys)
+            self.keys_of_partial.setdefault(vertex, set()).update(keys)
             if before and before.record and version.record:
                 properties = before.record.properties | version.record.properties
                 version = Version(

@@ -28,10 +28,9 @@ class LocalView:
         self.ts, self._needed_ts = snapshot.ts, snapshot.watermark_needed_ts
         self._store, self._progress, self._commits, self._budget = store, copies.progress, commits, budget
         self._lagging = list(self._progress)
-        self.undecided: list[Prepared] = []
-        if snapshot.awaits_commits:
-            with store.lock:
-                self.undecided = commits.participant.undecided_at(snapshot.ts)
+        self.undecided: list[Prepared] = (
+            commits.participant.undecided_at(snapshot.ts) if snapshot.awaits_commits else []
+        )
 
     def lagging_homes(self) -> list[int]:
         if self._lagging:
@@ -42,7 +41,8 @@ class LocalView:
 
     def records(self, vertices: Sequence[int], *, wait: bool = True) -> dict[int, Version]:
         """Without `wait`, items under undecided transactions are left out instead."""
-        vertices = self._readable(vertices, RECORD, wait)
+        if self._lagging or self.undecided:
+            vertices = self._readable(vertices, RECORD, wait)
         found = self._store.records(vertices, self.ts)
         if len(found) < len(vertices):
             found |= {vertex: NEVER_EXISTED for vertex in self._homed_here(vertices) if vertex not in found}
@@ -57,7 +57,8 @@ class LocalView:
         *,
         wait: bool = True,
     ) -> dict[int, EntryList]:
-        vertices = self._readable(vertices, facet, wait)
+        if self._lagging or self.undecided:
+            vertices = self._readable(vertices, facet, wait)
         found = self._store.lists(vertices, facet, self.ts, limit, targets)
         if len(found) < len(vertices):
             absent = [vertex for vertex in vertices if vertex not in found]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Final, Protocol, TypeAlias
 
@@ -15,6 +15,7 @@ from geolayer.errors import Unavailable
 from geolayer.plumbing.budget import Budget
 from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead
 from geolayer_node.peers.peers import WanUsage
+from geolayer_node.reading.column import distinct
 from geolayer_node.reading.fetcher import Fetcher
 from geolayer_node.reading.kept import Kept, Slot
 from geolayer_node.reading.lookahead import wanted_keys
@@ -22,7 +23,7 @@ from geolayer_node.reading.messages import Want
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.reading.sources import Sources
 from geolayer_node.reading.trail import Touch, Trail
-from geolayer_node.replication.streams import BUSY_BEAT_S
+from geolayer_node.replication.feeds import BUSY_BEAT_S
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList, Targets
 from geolayer_node.storage.records import Version
@@ -31,6 +32,8 @@ Starts: TypeAlias = list[tuple[list[int], Lookahead]]
 Links: TypeAlias = dict[str, Targets]  # by facet
 
 OUTDATED: Final = -1  # a version that no item has, so that validation fails
+_FEW: Final = 64
+_READ_AGAIN_MAX: Final = 1024
 
 
 class ItemSource(Protocol):
@@ -69,8 +72,9 @@ class Reader:
     ) -> None:
         self.snapshot, self.usage, self._sources, self._budget = snapshot, usage, sources, budget
         self.view = sources.view(snapshot, budget)
-        self.fetcher = Fetcher(sources, snapshot, budget, usage, slo_ms)
+        self.fetcher = Fetcher(sources, snapshot, self.view, budget, usage, slo_ms)
         self._kept = Kept()
+        self._read: dict[int, Version] = {}  # a few whole records, already noted as read
         self._awaited_homes: set[int] = set()
         self.trail = Trail(traced)
         # For validation: the oldest version seen of each item that the statement asked for.
@@ -78,15 +82,24 @@ class Reader:
         self.slots_read: dict[str, dict[Slot, list[int]]] = defaultdict(dict)
 
     def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
+        read = self._read
+        if len(vertices) == 1:
+            if (version := read.get(vertices[0])) is not None:
+                return {vertices[0]: version}
+        elif len(vertices) <= _FEW and all(map(read.__contains__, vertices)):
+            return {vertex: read[vertex] for vertex in vertices}
         found, wants = self._records_at_hand(vertices, ahead)
-        self.fetcher.fetch(wants, self._kept)
-        for want in wants:
-            found |= self._kept.records_of(want.vertices.tolist(), wanted_keys(ahead))
+        if wants:
+            self.fetcher.fetch(wants, self._kept)
+            found |= self._kept.records_of(wants[0].vertices.tolist(), wanted_keys(ahead))
         if self.snapshot.is_validated:
             self._kept.records |= found
             self.versions_read[RECORD] |= {vertex: version.ts for vertex, version in found.items()}
-        self.trail.touch(RECORD, found)
-        self.trail.end_step()
+        if len(found) <= _FEW and len(read) < _READ_AGAIN_MAX and not self._kept.keys_of_partial:
+            read |= found
+        if self.trail.is_kept:
+            self.trail.touch(RECORD, found)
+            self.trail.end_step()
         return found
 
     def lists(
@@ -101,7 +114,8 @@ class Reader:
         for facet in facets:
             found[facet], more = self._lists_at_hand(vertices, facet, ahead, limit, targets)
             wants += more
-        self.fetcher.fetch(wants, self._kept)
+        if wants:
+            self.fetcher.fetch(wants, self._kept)
         for want in wants:
             found[want.facet] |= self._kept.lists_of(want.vertices.tolist(), want.facet, limit, targets)
         for facet, lists in found.items():
@@ -118,15 +132,20 @@ class Reader:
         return [found[facet] for facet in facets]
 
     def prefetch(self, starts: Starts, links: Links) -> None:
-        wants = []
+        wants, home = [], self._sources.shard.number
         for vertices, ahead in starts:
-            wants += self._records_at_hand(self._worth_a_try(vertices), ahead)[1]
+            if foreign := [vertex for vertex in vertices if vertex >> SHARD_SHIFT != home]:
+                wants += self._records_at_hand(self._worth_a_try(foreign), ahead)[1]
             self.trail.touch(RECORD, vertices)
         for facet, targets in links.items():
-            wants += self._lists_at_hand(self._worth_a_try(targets), facet, NOTHING_AHEAD, None, targets)[1]
+            if foreign := [vertex for vertex in targets if vertex >> SHARD_SHIFT != home]:
+                wants += self._lists_at_hand(self._worth_a_try(foreign), facet, NOTHING_AHEAD, None, targets)[
+                    1
+                ]
             self.trail.touch(facet, targets, targets=targets)
-        with suppress(Unavailable):  # the statement may turn out not to need that DC
-            self.fetcher.fetch(wants, self._kept)
+        if wants:
+            with suppress(Unavailable):  # the statement may turn out not to need that DC
+                self.fetcher.fetch(wants, self._kept)
         self.trail.end_step()
 
     def members(self, roots: list[int], facet: str, ahead: Lookahead, limit: int | None) -> list[Ids]:
@@ -157,25 +176,33 @@ class Reader:
 
     def take_trail(self, traced: bool) -> list[Touch]:
         """What was touched so far, for `AccessLog.note_read`. A new trail starts."""
-        touched, self.trail = self.trail.touched, Trail(traced)
+        touched, self.trail, self._read = self.trail.touched, Trail(traced), {}
         return touched
 
-    def _worth_a_try(self, vertices: Iterable[int]) -> list[int]:
-        """Those of the other homes that can be reached."""
-        peers = self._sources.peers
-        homes = set(filter(peers.reachable, peers))
-        return [vertex for vertex in vertices if vertex >> SHARD_SHIFT in homes]
+    def has_fetched(self, vertices: list[int], ahead: Lookahead) -> bool:
+        """Whether the records of all these distinct vertices have come from other DCs."""
+        kept = self._kept
+        return len(vertices) <= len(kept.records) and len(vertices) == len(
+            kept.records_of(vertices, wanted_keys(ahead))
+        )
+
+    def _worth_a_try(self, vertices: list[int]) -> list[int]:
+        """Those whose homes can be reached."""
+        homes = {vertex >> SHARD_SHIFT for vertex in vertices}
+        lost = {home for home in homes if not self._sources.peers.reachable(home)}
+        return [vertex for vertex in vertices if vertex >> SHARD_SHIFT not in lost] if lost else vertices
 
     def _records_at_hand(
         self, vertices: Sequence[int], ahead: Lookahead
     ) -> tuple[dict[int, Version], list[Want]]:
         """Those that take no fetch, and what to ask for the others."""
-        found = self._kept.records_of(vertices, wanted_keys(ahead))
+        found = self._kept.records_of(vertices, wanted_keys(ahead)) if self._kept.records else {}
         if missing := _without(vertices, found):
             self._await_copies(missing, RECORD)
             found |= self.view.records(missing)
-        missing = _without(missing, found)
-        return found, [Want(RECORD, _distinct(missing), ahead)] if missing else []
+        if len(found) == len(vertices) or not (missing := _without(missing, found)):
+            return found, []
+        return found, [Want(RECORD, _distinct(missing), ahead)]
 
     def _lists_at_hand(
         self,
@@ -189,7 +216,7 @@ class Reader:
         if missing := _without(vertices, found):
             self._await_copies(missing, facet)
             found |= self.view.lists(missing, facet, limit, targets)
-        if not (missing := _without(missing, found)):
+        if len(found) == len(vertices) or not (missing := _without(missing, found)):
             return found, []
         want = Want(facet, _distinct(missing), ahead, limit)
         # A list that is missed a second time comes whole, or a loop over a hub would take a round each turn.
@@ -229,4 +256,4 @@ def _without(vertices: Sequence[int], found: Mapping[int, object]) -> Sequence[i
 
 
 def _distinct(vertices: Sequence[int]) -> Ids:
-    return np.unique(np.array(vertices, np.int64))
+    return distinct(np.array(vertices, np.int64))

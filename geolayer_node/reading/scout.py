@@ -10,12 +10,13 @@ import msgspec
 import numpy as np
 
 from geolayer.cluster.items import MEMBERS, RECORD, SHARD_SHIFT, is_edge_list
-from geolayer.cluster.placement import ItemSet
 from geolayer.plumbing.budget import Budget
 from geolayer_node.model.graph import Hop, Lookahead, Record
 from geolayer_node.reading.local_view import LocalView
 from geolayer_node.reading.lookahead import facets_of, passes, wanted_keys, wants_record
 from geolayer_node.reading.messages import Fetch, Fetched, FetchedRecords, ListPart, Want
+from geolayer_node.reading.residency import barred_from
+from geolayer_node.replication.tables import Tables
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import Version, pack_record
@@ -28,9 +29,13 @@ _VERTICES_PER_STEP: Final = 2048
 
 
 class Scout:
-    def __init__(self, view: LocalView, request: Fetch, requesters_copies: ItemSet, budget: Budget) -> None:
+    def __init__(self, view: LocalView, request: Fetch, tables: Tables, budget: Budget) -> None:
         self._view, self._request, self._budget = view, request, budget
-        self._is_copied = requesters_copies.matcher()
+        self._is_copied = tables.routes.copies_by_dc[request.shard].matcher()
+        policy = tables.policy
+        self._is_barred = (
+            barred_from(request.shard, policy, tables.topology, view) if policy.residency else None
+        )
         self._is_validated = request.snapshot.is_validated  # then it needs whole records and unfiltered scans
         self._reply = Fetched()
         self._records_by_keys: dict[tuple[str, ...] | None, dict[int, tuple[int, bytes]]] = {}
@@ -149,7 +154,9 @@ class Scout:
     def _requester_lacks(self, vertex: int, facet: str) -> bool:
         if vertex >> SHARD_SHIFT == self._request.shard:
             return False
-        return not (self._request.snapshot.uses_copies and self._is_copied(vertex, facet))
+        if not (self._request.snapshot.uses_copies and self._is_copied(vertex, facet)):
+            return True
+        return self._is_barred is not None and self._is_barred(vertex)
 
     def _send_records(self, versions: Iterable[tuple[int, Version]], keys: tuple[str, ...] | None) -> None:
         whole = self._records_by_keys.setdefault(None, {})

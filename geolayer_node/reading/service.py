@@ -21,10 +21,11 @@ def serve(peer_server: Server, sources: Sources) -> None:
 
 
 def _answer(sources: Sources, request: Fetch, call: Call) -> Fetched:
+    sources.streams.pacer.note_request()
     view = sources.view(request.snapshot, call.budget)
     if request.snapshot.uses_copies:
         _let_copies_catch_up(sources, request, view, call.budget)
-    reply = Scout(view, request, sources.tables.routes.copies_by_dc[request.shard], call.budget).run()
+    reply = Scout(view, request, sources.tables, call.budget).run()
     if request.snapshot.ts == LATEST_TS:
         # It may have seen a commit that is not yet durable. Were that lost, another would get its revision.
         sources.shard.store.disk.sync()
