@@ -19,7 +19,8 @@ from geolayer_coordinator.fleet import Fleet, NodeStates
 
 CUT_OFF_LAG_MS: Final = 30_000  # a home that a DC has not heard from for so long is not waited for
 _STEP_S_MAX: Final = 600.0  # staging, retiring and purging walk all of a node's copies
-_BUSY_POLL_S: Final = 0.2
+_FIRST_POLL_S: Final = 0.02
+_BUSY_POLL_S: Final = 0.4
 _IDLE_POLL_S: Final = 2.0
 
 
@@ -71,6 +72,8 @@ class Rollout:
         self._progress = threading.Condition()
         self._served_epoch, self._served = -1, Served([], "")
         self._failures: dict[str, str] = {}  # of the last step
+        self._step: Step | None = None
+        self._pause_s = _FIRST_POLL_S
 
     def advance(self) -> None:
         """Take one step, then wait until another may be due."""
@@ -84,7 +87,10 @@ class Rollout:
             with self._progress:
                 self._served_epoch, self._served = epoch, Served(down, self._unfinished(epoch, states))
                 self._progress.notify_all()
-        self._wake.wait(_BUSY_POLL_S if step and not self._failures else _IDLE_POLL_S)
+        # A small roll-out is over in moments, and a long one is not pestered.
+        self._pause_s = min(self._pause_s * 2, _BUSY_POLL_S) if step == self._step else _FIRST_POLL_S
+        self._step = step
+        self._wake.wait(self._pause_s if step and not self._failures else _IDLE_POLL_S)
 
     def wake(self) -> None:
         self._wake.set()

@@ -56,10 +56,6 @@ class Streams:
         self.bytes_received = 0
         self._standing.hold()
 
-    @property
-    def is_replacement(self) -> bool:
-        return bool(self._standing.refusal)
-
     def serve(self, peer_server: Server) -> None:
         greetings = self._greetings
         peer_server.serve(GREET, lambda greeting, _: greetings.answer(greeting))
