@@ -108,7 +108,7 @@ class Commits:
             return Ballot([vote], partial(self._conclude_alone, transaction, vote))
         others, begun_ts = (
             {shard: each for shard, each in proposals.items() if each is not own},
-            self._clock.now(),
+            self._clock.tick(),
         )
         for proposal in others.values():
             proposal.transaction, proposal.gateway, proposal.begun_ts = transaction, own_shard, begun_ts

@@ -2,8 +2,8 @@
 
 
 class MemoryDisk:
-    def __init__(self):
-        self._pairs, self._durable, self._unsynced = {}, {}, []
+    def __init__(self, pairs=()):
+        self._pairs, self._durable, self._unsynced = dict(pairs), dict(pairs), []
 
     def get(self, key):
         return self._pairs.get(key)
@@ -23,6 +23,9 @@ class MemoryDisk:
         return dict(self._pairs)
 
     def purge(self, ranges):
+        pass
+
+    def tidy(self):
         pass
 
     def write(self, batch):

@@ -1,49 +1,82 @@
 import pytest
 
 from geolayer_node.replication.copies import Copies
-from geolayer_node.shard import checks
+from geolayer_node.shard import checks, slices
+from geolayer_node.shard.ageing import Ageing
 from geolayer_node.shard.arbiter import Arbiter
 from geolayer_node.shard.clock import Clock
 from geolayer_node.shard.footprint import Footprint
 from geolayer_node.shard.messages import ABORTED, Decision
 from geolayer_node.shard.participant import Participant
-from geolayer_node.storage import lists
+from geolayer_node.shard.standing import Standing
+from geolayer_node.storage import list_edits
 from tests.simulation.memory_disk import MemoryDisk
 from tests.simulation.world import run_schedules
 
+EVENTS = "commits", "slices", "deletes", "crashes", "clock jumps", "older folders refused", "reads of copies"
 
-def test_no_schedule_breaks_the_ledger(monkeypatch):
-    monkeypatch.setattr(lists, "CHUNK_ENTRIES_MAX", 2)
-    tally = run_schedules(range(500))
-    assert min(tally["commits"], tally["crashes"], tally["reads of copies"]) > 1000, (
-        "the schedules were too tame"
-    )
+
+def test_no_schedule_breaks_the_ledger():
+    tally = run_schedules(range(120))
+    assert min(tally[event] for event in EVENTS) > 20, f"the schedules were too tame: {tally}"
 
 
 def forgetful_clock(self, store, *clocks, remembering=Clock.__init__):
     remembering(self, store, *clocks)
-    self._ceiling_ts = self._last_ts = 0
+    self._last_ts = 0
 
 
-def always_holds(*_):
-    yield
-    return True
+def finding(result):
+    def check(*_):
+        yield
+        return result
+
+    return check
 
 
+def blind_to_deletion(store, facets, new_facets=checks.new_facets):
+    return (yield from new_facets(store, facets)) or []
+
+
+def forgetting_too_much(batch, item, due_ts, horizon_ts, *rest, forget=list_edits.forget):
+    return forget(batch, item, due_ts, horizon_ts + 10**7, *rest)
+
+
+def by_the_shared_clock(kept_us_min, note=Ageing.note):
+    return lambda self, ts: max(0, ts - self._age_us) if self._age_us >= kept_us_min else note(self, ts)
+
+
+WRONG_READ, LOST, OLDER = "disagrees with the ledger", "lost or applied again", "older folder served"
+ANY = "|".join([WRONG_READ, LOST, OLDER, "one unique key", "outlives its vertex"])
 PLANTED_BUGS = {
-    "no validation": (checks, "still_holds", always_holds),
-    "no locks": (Footprint, "collides_with", lambda *_: False),
-    "no fsync": (MemoryDisk, "sync", lambda _: None),
-    "watermark passes prepared": (Participant, "watermark_ts", lambda self: self._clock.now()),
-    "decision forgotten": (Arbiter, "outcome", lambda _, transaction: Decision(transaction, ABORTED)),
-    "clock forgotten": (Clock, "__init__", forgetful_clock),
-    "copies not updated": (Copies, "_stage_commit", lambda *_: None),
-    "unwanted copies kept": (Copies, "narrow", lambda self, items: setattr(self, "wanted", items)),
+    "no validation": (checks, "still_holds", finding(True), ANY),
+    "no locks": (Footprint, "collides_with", lambda *_: False, ANY),
+    "no fsync": (MemoryDisk, "sync", lambda _: None, ANY + "|older copy|another data folder"),
+    "watermark passes prepared": (Participant, "watermark_ts", lambda self: self._clock.now(), WRONG_READ),
+    "decision forgotten": (Arbiter, "outcome", lambda _, transaction: Decision(transaction, ABORTED), ANY),
+    "clock forgotten": (Clock, "__init__", forgetful_clock, ANY + "|older copy|expired early"),
+    "copies not updated": (Copies, "_stage_commit", lambda *_: None, WRONG_READ),
+    "unwanted copies kept": (
+        Copies,
+        "narrow",
+        lambda self, items: setattr(self, "wanted", items),
+        WRONG_READ,
+    ),
+    "unique keys unchecked": (checks, "taken_key", finding(None), "one unique key"),
+    "edge to a deleted vertex": (checks, "new_facets", blind_to_deletion, "outlives its vertex"),
+    "removed entries go early": (list_edits, "forget", forgetting_too_much, WRONG_READ),
+    "half a commit after a crash": (Participant, "_finish_interrupted", lambda _: None, ANY + "|never ended"),
+    "one list twice in a slice": (slices, "slice_end", lambda changes, _: len(changes), WRONG_READ),
+    "history by the shared clock": (Ageing, "note", by_the_shared_clock(0), "expired early"),
+    "receipts by the shared clock": (Ageing, "note", by_the_shared_clock(10**10), ANY),
+    "silences forgotten": (Clock, "may_have_told", lambda self, ts: True, OLDER),
+    "peers not believed": (Standing, "hear", lambda *_: None, OLDER),
 }
 
 
 @pytest.mark.parametrize("bug", PLANTED_BUGS)
 def test_the_simulation_catches_a_planted_bug(monkeypatch, bug):
-    monkeypatch.setattr(*PLANTED_BUGS[bug])
-    with pytest.raises(AssertionError, match=r"disagrees with the ledger|lost or applied again"):
-        run_schedules(range(300))
+    *planted, symptom = PLANTED_BUGS[bug]
+    monkeypatch.setattr(*planted)
+    with pytest.raises(Exception, match=symptom):
+        run_schedules(range(1000))

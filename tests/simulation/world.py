@@ -1,56 +1,69 @@
-"""A seeded schedule of transfers and reads under loss, duplication, reordering, crashes and moving copies.
+"""A seeded schedule of writes and reads under lost, repeated and reordered messages, crashes, wrong clocks,
+folders put back and moving copies.
 
-The receipts that exist at the end say which transfers happened, and when. Every read made along the way
-must agree with that ledger.
+The receipts that exist at the end say which writes happened, and when. Every read made along the way must
+agree with that ledger.
 """
 
 import random
 from collections import Counter, defaultdict
+from contextlib import suppress
+from functools import partial
 from itertools import permutations
+from unittest.mock import patch
 
-import numpy as np
-
-from geolayer.cluster.items import RECORD, shard_of, vertex_id
+from geolayer.cluster.items import RECORD, root_of, shard_of, vertex_id
 from geolayer.cluster.placement import ItemSet, Rule
-from geolayer.errors import LimitExceeded
-from geolayer_node.model.graph import Record
-from geolayer_node.shard.messages import Proposal, Read, Receipt
-from geolayer_node.storage import garbage
-from geolayer_node.storage.changes import ListChange, RecordChange
+from geolayer.errors import LimitExceeded, StorageError
+from geolayer_node.shard import checks, slices
+from geolayer_node.shard.messages import ABORTED, Proposal, Receipt
+from geolayer_node.storage import garbage, lists
 from geolayer_node.storage.chunks import integers
-from geolayer_node.storage.lists import NO_LIST
-from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS, pack_record, write_version
+from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS, NEVER_EXISTED, pack_record, write_version
+from tests.simulation import cards
+from tests.simulation.ledger import Ledger
 from tests.simulation.machine import Machine
+from tests.simulation.transfers import ACCOUNTS, OPENING, PAID, transfer
 
 DCS = ("a", "b", "c")
-ACCOUNTS = [vertex_id(shard, 1, number) for shard in range(len(DCS)) for number in range(3)]
-PAID = ">PAID"
 STEPS = 400
+DAY_AND_AN_HOUR_US = 25 * 3600 * 10**6
 
 
 class World:
     def __init__(self, seed):
-        self.rng, self.now_us = random.Random(seed), 10**9
+        self.rng, self.now_us, self.tally = random.Random(seed), 10**12, Counter()
         self.machines = [Machine(self, shard, DCS) for shard in range(len(DCS))]
-        self.network, self.transfers, self.acknowledged, self.observed = [], [], [], []
-        self.tally = Counter()
+        self.network, self.requests, self.bookings, self.acknowledged, self.observed = [], [], [], [], []
+        self.cards, self.old_folders = [], {}
+        self.items = [(vertex, facet) for vertex in ACCOUNTS for facet in (RECORD, PAID, cards.HOLDS)]
+        self.items += [
+            (root_of(shard), facet) for shard in range(3) for facet in (cards.CLAIMED, cards.CARDS)
+        ]
         for vertex in ACCOUNTS:
             store = self.machines[shard_of(vertex)].store
             batch = store.batch()
-            write_version(batch, vertex, BEGINNING_TS, pack_record(Record((), {"balance": 0})))
+            write_version(batch, vertex, BEGINNING_TS, pack_record(OPENING))
             store.write(batch)
             store.disk.sync()
 
     def run(self):
         weights = {
-            self._transfer: 8, self._deliver: 40, self._sync: 40, self._replicate: 20, self._read: 10,
-            self._recover: 4, self._time_out: 1, self._crash: 1, self._move_copies: 2, self._forget: 1,
+            self._write: 9, self._deliver: 40, self._work: 45, self._replicate: 15, self._read: 10,
+            self._recover: 4, self._time_out: 1, self._crash: 1, self._move_copies: 2, self._forget: 4,
+            self._jump_clock: 0.2, self._put_back_folder: 2,
         }  # fmt: skip
-        for step in self.rng.choices(list(weights), list(weights.values()), k=STEPS):
-            self.now_us += self.rng.randrange(20_000)
-            step(self.rng.choice(self.machines))
-        self._heal()
-        self._check()
+        with (  # so small that these few items make long lists and large commits
+            patch.object(lists, "CHUNK_ENTRIES_MAX", self.rng.choice([2, 16])),
+            patch.object(slices, "SLICE_WEIGHT_MAX", self.rng.choice([5, 1000])),
+            patch.object(checks, "ITEMS_PER_STEP", 1),
+            patch.object(garbage, "WORK_PER_LOCK", 2),
+        ):
+            for step in self.rng.choices(list(weights), list(weights.values()), k=STEPS):
+                self.now_us += self.rng.randrange(20_000)
+                step(self.rng.choice(self.machines))
+            self._heal()
+            self._check()
         return self.tally
 
     def send(self, shard, method, *arguments):
@@ -61,12 +74,13 @@ class World:
             shard, method, arguments = message = self.network.pop(self.rng.randrange(len(self.network)))
             if faults and self.rng.random() < 0.1:
                 self.network.append(message)
-            if not (faults and self.rng.random() < 0.1):
+            if not (faults and self.rng.random() < 0.05):
                 getattr(self.machines[shard], method)(*arguments)
 
-    def _sync(self, machine):
-        if machine.after_sync:
-            machine.sync_and_continue()
+    def _work(self, machine):
+        for _ in range(self.rng.randrange(1, 6)):
+            if machine.tasks:
+                machine.work()
 
     def _recover(self, machine):
         machine.recover()
@@ -77,11 +91,39 @@ class World:
 
     def _crash(self, machine):
         machine.disk.crash(self.rng)
+        self.old_folders.setdefault(machine.shard, machine.disk.frozen())
         machine.skew_us = self.rng.randrange(-3_000_000, 300_000)
         machine.boot()
         for other in self.machines:
             other.streams.pop(machine.shard, None)
         self.tally["crashes"] += 1
+
+    def _jump_clock(self, machine):
+        machine.skew_us += self.rng.choice([1, 1, -1]) * DAY_AND_AN_HOUR_US
+        self.tally["clock jumps"] += 1
+
+    def _put_back_folder(self, machine):
+        """Beside the true one, start a node on an older folder, perhaps twice, and let a peer call it."""
+        if machine.shard not in self.old_folders:
+            return
+        skew_us = machine.clock.now() - self.now_us + 10**6
+        older = Machine(self, machine.shard, DCS, self.old_folders[machine.shard], skew_us)
+        if self.rng.random() < 0.5:
+            older.clock.now()
+            older.boot()
+        peer = self.rng.choice([other for other in self.machines if other is not machine])
+        with suppress(StorageError):
+            for transaction, prepared in peer.participant.prepared.items():
+                if prepared.proposal.gateway == machine.shard:
+                    older.standing.hear_of_transaction(prepared.proposal.begun_ts)
+                    if transaction in machine.arbiter.undelivered:
+                        assert older.arbiter.outcome(transaction).commit_ts != ABORTED, (
+                            "an older folder served"
+                        )
+            older.hear_from(peer)
+            heard = peer.copies.progress[machine.shard]
+            assert heard.offset <= older.log.bounds.end, "an older folder served"
+        self.tally["older folders refused"] += bool(older.standing.refusal)
 
     def _replicate(self, machine):
         home = self.rng.choice([other for other in self.machines if other is not machine])
@@ -91,8 +133,9 @@ class World:
             machine.receive_update(home)
 
     def _move_copies(self, machine):
-        items = ItemSet({Rule(facet=facet) for facet in (RECORD, PAID) if self.rng.random() < 0.2})
-        for facet in (RECORD, PAID):
+        facets = RECORD, PAID, cards.HOLDS, cards.HELD_BY
+        items = ItemSet({Rule(facet=facet) for facet in facets if self.rng.random() < 0.3})
+        for facet in facets[:3]:
             items.add(facet, self.rng.sample(ACCOUNTS, 4))
         machine.want(items)
         if self.rng.random() < 0.5:
@@ -100,97 +143,126 @@ class World:
             machine.copies.narrow(items)
 
     def _forget(self, machine):
-        machine.log.trim()
-        garbage.collect(machine.store, self.now_us - 1_000_000)
+        machine.forget()
 
-    def _transfer(self, gateway):
-        """A new one, or a repeat of one that may still be running elsewhere. Transfer n moves n + 1."""
-        if not self.transfers or self.rng.random() < 0.7:
-            self.transfers.append(self.rng.sample(ACCOUNTS, 2))
-            number = len(self.transfers) - 1
+    def _write(self, gateway):
+        """A new request, or a repeat of one that may still be running elsewhere."""
+        if not self.requests or self.rng.random() < 0.75:
+            self.requests.append(self._new_request(number := len(self.requests)))
         else:
-            number = self.rng.randrange(len(self.transfers))
-        source, target = self.transfers[number]
+            number = self.rng.randrange(len(self.requests))
+        if (attempt := self.requests[number](gateway)) is None:
+            return
+        reads, changes, book = attempt
         proposals = defaultdict(Proposal, {gateway.shard: Proposal()})
-        for vertex, amount in ((source, -(number + 1)), (target, number + 1)):
-            home = self.machines[shard_of(vertex)]
-            ts, record = (
-                home.store.records([vertex], LATEST_TS) | gateway.store.records([vertex], LATEST_TS)
-            )[vertex]
-            facets = (PAID,) if vertex == source else record.facets
-            changed = Record((), {"balance": record.properties["balance"] + amount}, facets)
-            proposals[home.shard].reads.append(Read(RECORD, np.array([vertex]), np.array([ts])))
-            proposals[home.shard].changes.append(RecordChange(vertex, pack_record(changed)))
-        proposals[shard_of(source)].changes.append(
-            ListChange(source, PAID, np.array([target]), np.array([number]))
-        )
-        proposals[number % len(DCS)].receipt = Receipt(str(number), b"transfer")
+        for read in reads:
+            proposals[shard_of(int(read.vertices[0]))].reads.append(read)
+        for change in changes:
+            proposals[shard_of(change.vertex)].changes.append(change)
+        transaction = str(len(self.bookings))
+        self.bookings.append(book)
+        proposals[number % len(DCS)].receipt = Receipt(str(number), b"request", transaction.encode())
         self.tally["attempts"] += 1
-        gateway.begin(
-            str(self.tally["attempts"]), proposals, lambda ts: self.acknowledged.append((number, ts))
-        )
+        gateway.begin(transaction, proposals, lambda ts: self.acknowledged.append((number, ts)))
+
+    def _new_request(self, number):
+        living = [card for card in self.cards if self.machines[shard_of(card)].store.record(card, LATEST_TS)]
+        kind = self.rng.choices(
+            ["transfer", "issue", "link", "cancel"], [3, 2, 3 * bool(living), bool(living)]
+        )[0]
+        source, target = self.rng.sample(ACCOUNTS, 2)
+        if kind == "transfer":
+            return partial(transfer, self, number=number, source=source, target=target)
+        if kind == "issue":
+            self.cards.append(card := vertex_id(shard_of(source), 2, number))
+            self.items += [(card, RECORD), (card, cards.HELD_BY)]
+            attempt = cards.issue(card, self.rng.choice(cards.NUMBERS))
+        elif kind == "link":
+            edges = range(10 * number, 10 * number + self.rng.choice([1, 9]))
+            attempt = cards.link(self.rng.choice(living), source, edges)
+        else:
+            card = self.rng.choice(living)
+            return lambda _: cards.cancel(self, card)
+        return lambda _: attempt
 
     def _read(self, machine):
-        for vertex in self.rng.sample(ACCOUNTS, 3):
-            if shard_of(vertex) == machine.shard:
-                ts = self.now_us - self.rng.choice([0, 0, 500_000])
-                if not any(
-                    each.footprint.changes((vertex, RECORD)) for each in machine.participant.undecided_at(ts)
-                ):
-                    self._observe(machine, vertex, ts)
-            elif (watermark_ts := machine.copies.progress[shard_of(vertex)].watermark_ts) > 0:
-                self._observe(machine, vertex, watermark_ts - self.rng.choice([0, 0, 500_000]))
+        now_ts = machine.take_snapshot()
+        for item in self.rng.sample(self.items, 10):
+            earlier_us = self.rng.choice([0, 0, 500_000])
+            if (home := shard_of(item[0])) == machine.shard:
+                undecided = machine.participant.undecided_at(now_ts - earlier_us)
+                if not any(each.footprint.changes(item) for each in undecided):
+                    self._observe(machine, item, now_ts - earlier_us)
+            elif (watermark_ts := machine.copies.progress[home].watermark_ts) > earlier_us:
+                self._observe(machine, item, watermark_ts - earlier_us)
 
-    def _observe(self, machine, vertex, ts):
+    def _observe(self, machine, item, ts):
+        (vertex, facet), store = item, machine.store
         try:
-            versions, lists = machine.store.records([vertex], ts), machine.store.lists([vertex], PAID, ts)
+            found = store.records([vertex], ts) if facet == RECORD else store.lists([vertex], facet, ts)
         except LimitExceeded:
             return
         is_home = shard_of(vertex) == machine.shard
-        if vertex in versions:
-            record = versions[vertex].record
-            self.observed.append((ts, vertex, "balance", record and record.properties["balance"]))
+        if facet == RECORD:
+            record = found.get(vertex, NEVER_EXISTED).record
+            seen = record and record.properties
+        else:
+            entries = found.get(vertex, lists.NO_LIST)
+            seen = list(zip(integers(entries.keys).tolist(), integers(entries.ids).tolist(), strict=True))
+        if found or is_home:
+            self.observed.append((ts, item, seen))
             self.tally["reads of copies"] += not is_home
-        if vertex in lists or is_home:
-            self.observed.append(
-                (ts, vertex, "paid", sorted(integers(lists.get(vertex, NO_LIST).ids).tolist()))
-            )
 
     def _heal(self):
         for _ in range(3):
             for machine in self.machines:
                 self._time_out(machine)
                 machine.recover()
-            while self.network or any(machine.after_sync for machine in self.machines):
+            while self.network or any(machine.tasks for machine in self.machines):
                 self._deliver(None, faults=False)
-                self._sync(self.rng.choice(self.machines))
+                self._work(self.rng.choice(self.machines))
         self.now_us += 10**7
         for machine, home in permutations(self.machines, 2):
             machine.streams.pop(home.shard, None)
-            for _ in range(2):
+            for _ in range(50):
                 machine.ask_for_update(home)
                 machine.receive_update(home)
+                if not machine.streams[home.shard][0].is_behind:
+                    break
 
     def _check(self):
         for machine in self.machines:
             assert not machine.participant.prepared, "a transaction never ended"
             assert not machine.arbiter.undelivered, "a decision was never confirmed"
+            for item in self.items:
+                self._observe(machine, item, LATEST_TS)
             for vertex in ACCOUNTS:
-                self._observe(machine, vertex, LATEST_TS)
                 if machine.copies.wanted.has(vertex, RECORD):
                     assert machine.store.record(vertex, LATEST_TS), "a copy never arrived"
-        receipts = (
-            self.machines[n % len(DCS)].participant.receipts.get(str(n)) for n in range(len(self.transfers))
-        )
-        ts_by_number = {number: receipt.ts for number, receipt in enumerate(receipts) if receipt}
+        receipts = [
+            self.machines[n % len(DCS)].participant.receipts.get(str(n)) for n in range(len(self.requests))
+        ]
         for number, ts in self.acknowledged:
-            assert ts_by_number.get(number) == ts, "an acknowledged transfer was lost or applied again"
-        for ts, vertex, what, seen in self.observed:
-            done = [number for number, commit_ts in ts_by_number.items() if commit_ts <= ts]
-            paid, received = ([n for n in done if self.transfers[n][end] == vertex] for end in (0, 1))
-            balance = sum(n + 1 for n in received) - sum(n + 1 for n in paid)
-            assert seen == (paid if what == "paid" else balance), "a read disagrees with the ledger"
-        self.tally["commits"] = len(ts_by_number)
+            assert receipts[number] and receipts[number].ts == ts, (
+                "an acknowledged write was lost or applied again"
+            )
+        ledger = Ledger()
+        for vertex in ACCOUNTS:
+            ledger.put(vertex, OPENING.properties)
+        for receipt in sorted(filter(None, receipts), key=lambda each: each.ts):
+            ledger.ts = receipt.ts
+            self.bookings[int(receipt.result)](ledger)
+            self.tally["commits"] += 1
+        for ts, item, seen in self.observed:
+            booked = ledger.at(ts, *item)
+            assert seen == (booked if item[1] == RECORD else sorted(booked)), (
+                "a read disagrees with the ledger"
+            )
+        self.tally["deletes"] = sum(
+            any(ledger.at(each.ts, card, RECORD) for each in receipts if each)
+            and not ledger.latest(card, RECORD)
+            for card in self.cards
+        )
 
 
 def run_schedules(seeds):
