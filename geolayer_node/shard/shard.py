@@ -31,6 +31,7 @@ class Shard:
     ) -> None:
         self.store, self.number, self.dc = store, store.shard, store.identity.dcs[store.shard]
         self._clock_skew_us = int(clock_skew_ms * 1000)
+        self.check_space = check_space  # raises StorageError if the disk is nearly full
         self.log = Log(store, log_bytes)
         self.clock = Clock(store)
         self.standing = Standing(store, self.log, self.clock)

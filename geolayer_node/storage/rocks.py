@@ -136,7 +136,7 @@ class Rocks:
     def get_run(self, keys: list[bytes]) -> list[bytes | None]:
         end = keys[-1] + b"\0"  # named, so that it outlives the cursor's use
         try:
-            cursor = self._cursor(keys[0], end)
+            cursor = self._cursor(keys[0], end, fill_cache=False)
             key_here, value_here, step = cursor.key, cursor.value, cursor.next
             key, values = key_here(), list[bytes | None]()
             for wanted in keys:
@@ -253,12 +253,13 @@ class Rocks:
                     self._db.close()
                 self._mark.close()
 
-    def _cursor(self, start: bytes, end: bytes) -> Any:
+    def _cursor(self, start: bytes, end: bytes, *, fill_cache: bool = True) -> Any:
         """Without a bound, a scan walks every tombstone up to the next live key, wherever that is.
 
         rocksdict does not copy the bound, so the caller keeps `end` alive for as long as the cursor.
         """
-        options = rocksdict.ReadOptions()
+        options: Any = rocksdict.ReadOptions()
+        options.fill_cache(fill_cache)
         options.set_iterate_upper_bound(end)
         cursor = self._db.iter(options)
         cursor.seek(start)

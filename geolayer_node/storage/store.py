@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Final, TypeVar
 
 import msgspec
 
-from geolayer.cluster.items import RECORD, root_of
+from geolayer.cluster.items import root_of
 from geolayer.errors import LimitExceeded, StorageError
 from geolayer.plumbing.packing import pack, unpack
 from geolayer_node.model.graph import Record
@@ -29,7 +28,6 @@ T = TypeVar("T")
 FORMAT_VERSION: Final = 1  # of items and receipts, which backups hold too
 STORE_FORMAT_VERSION: Final = 2  # adds keys that a release of format 1 would not keep true
 CACHE_BYTES: Final = 128 << 20
-_DROPS_MAX: Final = 1024  # a write that changes more items empties the caches instead
 
 
 class Identity(msgspec.Struct, frozen=True):
@@ -41,9 +39,10 @@ class Identity(msgspec.Struct, frozen=True):
 
 
 class Store:
-    """Reads leave out the items that are not here, and take the lock themselves.
+    """Reads leave out the items that are not here, and need no lock from their callers.
 
     A writer holds `lock` from `batch()` to `write()`, and calls `disk.sync()` after letting go of it.
+    Nobody holds it for more than one slice of work: some hundreds of items, or a few megabytes.
     """
 
     def __init__(self, disk: Disk, dcs: Sequence[str], shard: int, cache_bytes: int = CACHE_BYTES) -> None:
@@ -54,8 +53,6 @@ class Store:
             ItemReader(disk, self.lock, self.cache),
             Prober(disk, self.lock, self.cache),
         )
-        # Told of each item that changes, or (None, "") when any may have.
-        self.watchers: list[Callable[[int | None, str], None]] = []
         # Before it lie only tombstones of reminders, which a scan would walk.
         self.garbage_from = keys.GARBAGE
         self.identity = self._open(tuple(dcs))
@@ -102,15 +99,6 @@ class Store:
                 if keys.GARBAGE < key < self.garbage_from and value is not None:
                     self.garbage_from = key
             self.cache.forget(batch)
-            changed = list(islice((key for key in batch.values if key[:1] == keys.HEAD), _DROPS_MAX + 1))
-            if len(changed) > _DROPS_MAX or any(start[:1] == keys.HEAD for start, _ in batch.deleted_ranges):
-                for watcher in self.watchers:
-                    watcher(None, RECORD)
-                return
-            for key in changed:
-                vertex, facet = keys.item_of_head(key)
-                for watcher in self.watchers:
-                    watcher(vertex, facet)
 
     def ingest(self, sst_files: list[Path], new_vertices: Sequence[range] | None = None) -> None:
         """If the files hold only the items of `new_vertices`, the caches stay warm."""
@@ -123,8 +111,6 @@ class Store:
     def forget_cached(self) -> None:
         with self.lock:
             self.cache.clear()
-            for watcher in self.watchers:
-                watcher(None, RECORD)
 
     def meta(self, name: str, kind: type[T], default: T) -> T:
         value = self.disk.get(keys.meta(name))

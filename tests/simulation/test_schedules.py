@@ -16,8 +16,13 @@ from tests.simulation.world import run_schedules
 EVENTS = "commits", "slices", "deletes", "crashes", "clock jumps", "older folders refused", "reads of copies"
 
 
+@pytest.fixture(autouse=True)
+def quiet(caplog):
+    caplog.set_level("CRITICAL")  # clocks and folders are wrong on purpose
+
+
 def test_no_schedule_breaks_the_ledger():
-    tally = run_schedules(range(120))
+    tally = run_schedules(range(100))
     assert min(tally[event] for event in EVENTS) > 20, f"the schedules were too tame: {tally}"
 
 

@@ -49,7 +49,7 @@ class World:
 
     def run(self):
         weights = {
-            self._write: 9, self._deliver: 40, self._work: 45, self._replicate: 15, self._read: 10,
+            self._write: 8, self._deliver: 60, self._work: 50, self._replicate: 15, self._read: 10,
             self._recover: 4, self._time_out: 1, self._crash: 1, self._move_copies: 2, self._forget: 4,
             self._jump_clock: 0.2, self._put_back_folder: 2,
         }  # fmt: skip
@@ -70,7 +70,7 @@ class World:
         self.network.append((shard, method, arguments))
 
     def _deliver(self, _, faults=True):
-        if self.network:
+        for _ in range(min(2, len(self.network))):
             shard, method, arguments = message = self.network.pop(self.rng.randrange(len(self.network)))
             if faults and self.rng.random() < 0.1:
                 self.network.append(message)
@@ -168,7 +168,7 @@ class World:
     def _new_request(self, number):
         living = [card for card in self.cards if self.machines[shard_of(card)].store.record(card, LATEST_TS)]
         kind = self.rng.choices(
-            ["transfer", "issue", "link", "cancel"], [3, 2, 3 * bool(living), bool(living)]
+            ["transfer", "issue", "link", "cancel"], [3, 3, 4 * bool(living), 4 * bool(living)]
         )[0]
         source, target = self.rng.sample(ACCOUNTS, 2)
         if kind == "transfer":
