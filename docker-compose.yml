@@ -25,14 +25,14 @@ x-process: &process
       prices = {storage_usd_per_gb_month = 0.016, get_usd_per_million = 0.1, put_usd_per_million = 1.4, transfer_usd_per_gb = 0.043}
       coordinator = {address = "coordinator:7400", published_address = "127.0.0.1:7400"}
       dc = [
-        {name = "hongkong", address = "dc-hongkong:7401", peer_address = "dc-hongkong:7402", published_address = "127.0.0.1:7401"},
-        {name = "seoul", address = "dc-seoul:7401", peer_address = "dc-seoul:7402", published_address = "127.0.0.1:7402"},
-        {name = "singapore", address = "dc-singapore:7401", peer_address = "dc-singapore:7402", published_address = "127.0.0.1:7403"},
-        {name = "sydney", address = "dc-sydney:7401", peer_address = "dc-sydney:7402", published_address = "127.0.0.1:7404"},
-        {name = "frankfurt", address = "dc-frankfurt:7401", peer_address = "dc-frankfurt:7402", published_address = "127.0.0.1:7405"},
-        {name = "london", address = "dc-london:7401", peer_address = "dc-london:7402", published_address = "127.0.0.1:7406"},
-        {name = "virginia", address = "dc-virginia:7401", peer_address = "dc-virginia:7402", published_address = "127.0.0.1:7407"},
-        {name = "queretaro", address = "dc-queretaro:7401", peer_address = "dc-queretaro:7402", published_address = "127.0.0.1:7408"},
+        {name = "hongkong", address = "dc-hongkong:7401", peer_address = "dc-hongkong:7402", published_address = "127.0.0.1:7401", bolt_address = "dc-hongkong:7687", published_bolt_address = "127.0.0.1:7687"},
+        {name = "seoul", address = "dc-seoul:7401", peer_address = "dc-seoul:7402", published_address = "127.0.0.1:7402", bolt_address = "dc-seoul:7687", published_bolt_address = "127.0.0.1:7688"},
+        {name = "singapore", address = "dc-singapore:7401", peer_address = "dc-singapore:7402", published_address = "127.0.0.1:7403", bolt_address = "dc-singapore:7687", published_bolt_address = "127.0.0.1:7689"},
+        {name = "sydney", address = "dc-sydney:7401", peer_address = "dc-sydney:7402", published_address = "127.0.0.1:7404", bolt_address = "dc-sydney:7687", published_bolt_address = "127.0.0.1:7690"},
+        {name = "frankfurt", address = "dc-frankfurt:7401", peer_address = "dc-frankfurt:7402", published_address = "127.0.0.1:7405", bolt_address = "dc-frankfurt:7687", published_bolt_address = "127.0.0.1:7691"},
+        {name = "london", address = "dc-london:7401", peer_address = "dc-london:7402", published_address = "127.0.0.1:7406", bolt_address = "dc-london:7687", published_bolt_address = "127.0.0.1:7692"},
+        {name = "virginia", address = "dc-virginia:7401", peer_address = "dc-virginia:7402", published_address = "127.0.0.1:7407", bolt_address = "dc-virginia:7687", published_bolt_address = "127.0.0.1:7693"},
+        {name = "queretaro", address = "dc-queretaro:7401", peer_address = "dc-queretaro:7402", published_address = "127.0.0.1:7408", bolt_address = "dc-queretaro:7687", published_bolt_address = "127.0.0.1:7694"},
       ]
       link = [
         {between = ["hongkong", "seoul"], rtt_ms = 39.0, mbps = 96.0},
@@ -110,49 +110,49 @@ services:
   dc-hongkong:
     <<: *node
     command: [node, "hongkong"]
-    ports: ["127.0.0.1:7401:7401"]
+    ports: ["127.0.0.1:7401:7401", "127.0.0.1:7687:7687"]
     volumes: ["dc-hongkong:/data"]
 
   dc-seoul:
     <<: *node
     command: [node, "seoul"]
-    ports: ["127.0.0.1:7402:7401"]
+    ports: ["127.0.0.1:7402:7401", "127.0.0.1:7688:7687"]
     volumes: ["dc-seoul:/data"]
 
   dc-singapore:
     <<: *node
     command: [node, "singapore"]
-    ports: ["127.0.0.1:7403:7401"]
+    ports: ["127.0.0.1:7403:7401", "127.0.0.1:7689:7687"]
     volumes: ["dc-singapore:/data"]
 
   dc-sydney:
     <<: *node
     command: [node, "sydney"]
-    ports: ["127.0.0.1:7404:7401"]
+    ports: ["127.0.0.1:7404:7401", "127.0.0.1:7690:7687"]
     volumes: ["dc-sydney:/data"]
 
   dc-frankfurt:
     <<: *node
     command: [node, "frankfurt"]
-    ports: ["127.0.0.1:7405:7401"]
+    ports: ["127.0.0.1:7405:7401", "127.0.0.1:7691:7687"]
     volumes: ["dc-frankfurt:/data"]
 
   dc-london:
     <<: *node
     command: [node, "london"]
-    ports: ["127.0.0.1:7406:7401"]
+    ports: ["127.0.0.1:7406:7401", "127.0.0.1:7692:7687"]
     volumes: ["dc-london:/data"]
 
   dc-virginia:
     <<: *node
     command: [node, "virginia"]
-    ports: ["127.0.0.1:7407:7401"]
+    ports: ["127.0.0.1:7407:7401", "127.0.0.1:7693:7687"]
     volumes: ["dc-virginia:/data"]
 
   dc-queretaro:
     <<: *node
     command: [node, "queretaro"]
-    ports: ["127.0.0.1:7408:7401"]
+    ports: ["127.0.0.1:7408:7401", "127.0.0.1:7694:7687"]
     volumes: ["dc-queretaro:/data"]
 
   # Loads the sample graph on the first start, and ends.

@@ -50,10 +50,20 @@ class Target:
     @classmethod
     def of_coordinator(cls, address: str, ca_file: Path | None = None, token: str | None = None) -> Target:
         with Remote(address, Credentials.of_client(ca_file, token)) as coordinator:
-            topology = parse_topology(coordinator.call(DESCRIBE_CLUSTER, Empty(), 10).topology_toml)
+            described = coordinator.call(DESCRIBE_CLUSTER, Empty(), 10)
+        topology = parse_topology(described.whole_topology_toml or described.topology_toml)
         inside = address == topology.coordinator.address
         addresses = tuple(dc.address if inside else dc.published_address or dc.address for dc in topology.dcs)
         return cls(topology, address, addresses, ca_file, token)
+
+    @property
+    def bolt_addresses(self) -> tuple[str, ...]:
+        """As reached from here; empty for a DC that has none."""
+        inside = self.coordinator_address == self.topology.coordinator.address
+        return tuple(
+            dc.bolt_address if inside else dc.published_bolt_address or dc.bolt_address
+            for dc in self.topology.dcs
+        )
 
     @property
     def credentials(self) -> Credentials:

@@ -30,29 +30,58 @@ _folder_option = click.option(
 @click.option(
     "--secure", is_flag=True, help="Make certificates and tokens in DIR/security, and require them."
 )
+@click.option(
+    "--import-folder",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Let LOAD CSV read the files in it.  [default: as last time, or none]",
+)
+@click.option("--no-import-folder", is_flag=True, help="Switch LOAD CSV off again.")
 @json_option
-def up(folder: Path, topology: str | None, wan: bool | None, secure: bool, as_json: bool) -> None:
+def up(
+    folder: Path,
+    topology: str | None,
+    wan: bool | None,
+    secure: bool,
+    import_folder: Path | None,
+    no_import_folder: bool,
+    as_json: bool,
+) -> None:
     """Start a cluster on this machine, or whatever part of it is down."""
-    cluster = LocalCluster(folder, topology, wan=wan, secure=secure)
+    if import_folder and no_import_folder:
+        raise click.UsageError("give either --import-folder or --no-import-folder.")
+    cluster = LocalCluster(
+        folder, topology, wan=wan, secure=secure, import_folder="" if no_import_folder else import_folder
+    )
     with messages.status("Starting"):
         started = cluster.start()
     target, settings = cluster.target, cluster.settings
     nodes = [
-        {"dc": dc.name, "address": dc.address, "pid": cluster.pid(dc.name), "up": True}
+        {
+            "dc": dc.name,
+            "address": dc.address,
+            "bolt_address": dc.bolt_address or None,
+            "pid": cluster.pid(dc.name),
+            "up": True,
+        }
         for dc in target.topology.dcs
     ]
     coordinator = {"address": target.coordinator_address, "pid": cluster.pid(COORDINATOR), "up": True}
+    if not all(target.bolt_addresses):
+        messages.print("Nodes that were running have no Bolt port. They get one after `geolayer down`.")
     if as_json:
         print_json({"coordinator": coordinator, "nodes": nodes, "dashboard": settings.dashboard_address})
         return
-    table = Table("process", "address", "pid", "", box=None, pad_edge=False)
+    table = Table("process", "address", "Bolt", "pid", "", box=None, pad_edge=False)
     for name, process in (*zip(target.topology.names, nodes, strict=True), (COORDINATOR, coordinator)):
         state = "started" if name in started else "was running"
-        table.add_row(name.lstrip("_"), str(process["address"]), str(process["pid"]), state)
+        cells = (str(process.get(field) or "") for field in ("address", "bolt_address", "pid"))
+        table.add_row(name.lstrip("_"), *cells, state)
     results.print(table)
     click.echo(f"Links: {'emulated by the relay' if settings.wan else 'not emulated'}")
     if settings.secure:
         click.echo(f"Certificates and tokens: {folder / SECURITY_FOLDER}")
+    if settings.import_folder:
+        click.echo(f"LOAD CSV reads from: {settings.import_folder}")
     click.echo(f"Dashboard: {'https' if settings.secure else 'http'}://{settings.dashboard_address}")
     click.echo(f"Stop it with: geolayer down --dir {shlex.quote(str(folder))}")
 

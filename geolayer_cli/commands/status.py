@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Final
 from urllib.parse import urlsplit
@@ -41,6 +42,9 @@ def status(target: Target, as_json: bool) -> None:
         print_json(_document(target, overview, states))
         return
     results.print(_table(target, overview, states))
+    for state in states:
+        if state and state.refusal:
+            results.print(f"{state.dc}: {state.refusal}", soft_wrap=True)
     click.echo(f"Links: {', '.join(_SHAPING.get(wan, wan) for wan in _shapings(states)) or 'unknown'}")
     for line in (
         _plan_lines(target, overview) if overview else ["Queries and writes go on without the coordinator."]
@@ -74,10 +78,17 @@ def _dashboard_url(target: Target, overview: Overview) -> str:
     return f"{url.scheme}://{target.coordinator_address.rpartition(':')[0]}:{url.port}"
 
 
+def _nodes(
+    target: Target, states: list[NodeState | None]
+) -> Iterator[tuple[str, str, str, NodeState | None]]:
+    return zip(target.topology.names, target.node_addresses, target.bolt_addresses, states, strict=True)
+
+
 def _document(target: Target, overview: Overview | None, states: list[NodeState | None]) -> dict[str, Any]:
     nodes = [
-        {"dc": dc, "address": address, "pid": None, "up": bool(state)} | (msgspec.to_builtins(state) or {})
-        for dc, address, state in zip(target.topology.names, target.node_addresses, states, strict=True)
+        {"dc": dc, "address": address, "bolt_address": bolt or None, "pid": None, "up": bool(state)}
+        | (msgspec.to_builtins(state) or {})
+        for dc, address, bolt, state in _nodes(target, states)
     ]
     document: dict[str, Any] = {
         "coordinator": {
@@ -94,20 +105,27 @@ def _document(target: Target, overview: Overview | None, states: list[NodeState 
 
 
 def _table(target: Target, overview: Overview | None, states: list[NodeState | None]) -> Table:
-    table = Table("process", "address", "state", box=None, pad_edge=False)
+    table = Table(box=None, pad_edge=False, collapse_padding=True)
+    for title in ("process", "address", "Bolt", "state"):
+        table.add_column(title, overflow="fold")  # an address is no use cut short
     for title in ("pid", "epoch", "vertices", "lag"):
         table.add_column(title, justify="right")
-    for dc, address, state in zip(target.topology.names, target.node_addresses, states, strict=True):
+    for dc, address, bolt, state in _nodes(target, states):
         if state is None:
-            table.add_row(dc, address, "down", style="red")
+            table.add_row(dc, address, bolt, "down", style="red")
             continue
         lag = f"{max(state.lag_ms_by_dc.values()):,.0f} ms" if state.lag_ms_by_dc else ""
         vertices = f"{state.vertices_by_label.get('', 0):,}"
-        table.add_row(dc, address, "up", str(state.pid), str(state.active_epoch), vertices, lag)
+        word, style = ("refused", "red") if state.refusal else ("up", None)
+        table.add_row(
+            dc, address, bolt, word, str(state.pid), str(state.active_epoch), vertices, lag, style=style
+        )
     if overview is None:
-        table.add_row("coordinator", target.coordinator_address, "down", style="red")
+        table.add_row("coordinator", target.coordinator_address, "", "down", style="red")
     else:
-        table.add_row("coordinator", target.coordinator_address, "up", str(overview.pid), str(overview.epoch))
+        table.add_row(
+            "coordinator", target.coordinator_address, "", "up", str(overview.pid), str(overview.epoch)
+        )
     return table
 
 

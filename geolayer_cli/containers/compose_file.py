@@ -15,6 +15,8 @@ from geolayer_cli.containers import layout
 DEFAULT_FIRST_PORT: Final = 7400
 DASHBOARD_OFFSET: Final = 80  # past the last DC's port
 assert DASHBOARD_OFFSET > DCS_MAX
+BOLT_OFFSET: Final = layout.BOLT_PORT - DEFAULT_FIRST_PORT  # so that the first DC has the usual port
+_PORT_MAX: Final = 65_535
 _VARIABLE_BYTES_MAX: Final = 127 << 10  # Linux starts no program with a longer environment variable
 
 _HEAD: Final = """\
@@ -91,7 +93,7 @@ _NODE: Final = """
   {service}:
     <<: *node
     command: [node, "{dc}"]
-    ports: ["{published}:{port}"]
+    ports: ["{published}:{port}", "{published_bolt}:{bolt_port}"]
     volumes: ["{service}:{data}"]
 """
 
@@ -114,10 +116,16 @@ def service_name(dc: str) -> str:
 
 
 def compose_file(
-    topology: Topology, first_port: int = DEFAULT_FIRST_PORT, context: str = ".", sample: bool = True
+    topology: Topology,
+    first_port: int = DEFAULT_FIRST_PORT,
+    context: str = ".",
+    sample: bool = True,
+    first_bolt_port: int | None = None,
 ) -> str:
     """The coordinator is published on `first_port`, and the DCs on the ports that follow it."""
-    placed = _with_addresses(topology, first_port)
+    placed = _with_addresses(
+        topology, first_port, _first_bolt_port(first_bolt_port, first_port, len(topology))
+    )
     services = [service_name(dc) for dc in topology.names]
     text = _HEAD.format(
         variable=layout.TOPOLOGY_VARIABLE,
@@ -138,6 +146,8 @@ def compose_file(
             dc=dc.name,
             published=dc.published_address,
             port=layout.CLIENT_PORT,
+            published_bolt=dc.published_bolt_address,
+            bolt_port=layout.BOLT_PORT,
             data=layout.DATA_FOLDER,
         )
     volumes = ["coordinator", *services]
@@ -147,15 +157,29 @@ def compose_file(
     return text + "\nvolumes:\n" + "".join(f"  {volume}:\n" for volume in volumes)
 
 
-def _with_addresses(topology: Topology, first_port: int) -> Topology:
+def _first_bolt_port(asked: int | None, first_port: int, dcs: int) -> int:
+    if asked is None:
+        return first_port + (BOLT_OFFSET if first_port + BOLT_OFFSET + dcs <= _PORT_MAX else -BOLT_OFFSET)
+    others = {*range(first_port, first_port + dcs + 1), first_port + DASHBOARD_OFFSET}
+    if asked + dcs - 1 > _PORT_MAX or not others.isdisjoint(range(asked, asked + dcs)):
+        raise InvalidInput(
+            f"the {dcs} Bolt ports from {asked} meet the cluster's other ports, or pass {_PORT_MAX}. "
+            "Choose another --bolt-port."
+        )
+    return asked
+
+
+def _with_addresses(topology: Topology, first_port: int, first_bolt_port: int) -> Topology:
     dcs = tuple(
         msgspec.structs.replace(
             dc,
             address=f"{service_name(dc.name)}:{layout.CLIENT_PORT}",
             peer_address=f"{service_name(dc.name)}:{layout.PEER_PORT}",
-            published_address=f"127.0.0.1:{port}",
+            published_address=f"127.0.0.1:{first_port + 1 + position}",
+            bolt_address=f"{service_name(dc.name)}:{layout.BOLT_PORT}",
+            published_bolt_address=f"127.0.0.1:{first_bolt_port + position}",
         )
-        for port, dc in enumerate(topology.dcs, first_port + 1)
+        for position, dc in enumerate(topology.dcs)
     )
     coordinator = Coordinator(layout.COORDINATOR_ADDRESS, f"127.0.0.1:{first_port}")
     return Topology(topology.prices, dcs, topology.links, coordinator)

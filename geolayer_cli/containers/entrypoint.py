@@ -61,6 +61,8 @@ def _command(arguments: list[str], topology_file: Path, topology: Topology) -> l
                 f"--peer-listen=0.0.0.0:{layout.PEER_PORT}",
                 f"--metrics-listen=0.0.0.0:{layout.METRICS_PORT}",
             ]
+            if topology.dcs[topology.index(dc)].bolt_address:  # an older compose file gives none
+                ports.append(f"--bolt-listen=0.0.0.0:{layout.BOLT_PORT}")
             wan = start_shaping(topology_file, topology, dc, _WAN_CONTROL)
             return [
                 "geolayer_cli",

@@ -41,6 +41,8 @@ def main() -> None:
         f"  geolayer query --coordinator {target.topology.coordinator.published_address} --at {names[0]} "
         "'MATCH (:Account {id: 1})-[:TRANSFER]->(a) RETURN a.name, a.region LIMIT 5'"
     )
+    if bolt_address := target.topology.dcs[0].published_bolt_address:
+        print(f"Neo4j's drivers connect to neo4j://{bolt_address}")
 
 
 def _await_serving(address: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Final, Self
 
@@ -43,6 +44,7 @@ class LocalCluster:
         secure: bool = False,
         node_args: Sequence[str] | None = None,
         coordinator_args: Sequence[str] | None = None,
+        import_folder: Path | str | None = None,  # "" for none
     ) -> None:
         self.folder = Path(folder).absolute()
         self._asked_topology = load_topology(topology) if isinstance(topology, str | Path) else topology
@@ -51,6 +53,7 @@ class LocalCluster:
             "secure": secure or None,  # it is never switched off
             "node_args": None if node_args is None else tuple(node_args),
             "coordinator_args": None if coordinator_args is None else tuple(coordinator_args),
+            "import_folder": import_folder and str(Path(import_folder).absolute()),
         }
         self._asked_settings = {name: value for name, value in asked.items() if value is not None}
         self._processes = Processes(self.folder)
@@ -107,6 +110,7 @@ class LocalCluster:
             if not self.exists():
                 stored.create(self.folder, self._asked_topology or load_topology(DEFAULT_TOPOLOGY))
             settings = self._settings_as_asked()
+            self._add_missing_bolt_addresses(settings)
             launches = self._launches(settings, names)
             for name, launch in launches.items():
                 if self.pid(name) is None:
@@ -182,12 +186,24 @@ class LocalCluster:
         asked = replace(kept, **self._asked_settings)
         asked = replace(asked, secure=asked.secure or self._has_certificates)
         needs_certificates = asked.secure and not self._has_certificates
-        if (needs_certificates or (asked.wan, asked.secure) != (kept.wan, kept.secure)) and self.running():
+        shared = attrgetter("wan", "secure", "import_folder")
+        if (needs_certificates or shared(asked) != shared(kept)) and self.running():
             raise InvalidInput(
-                "link emulation and security cannot change while the cluster runs. "
+                "link emulation, security and the import folder cannot change while the cluster runs. "
                 f"Run `geolayer down --dir {self.folder}` first."
             )
+        if asked.import_folder and not Path(asked.import_folder).is_dir():
+            raise InvalidInput(
+                f"the import folder {asked.import_folder} is not a folder. "
+                "Make it, name another with --import-folder, or pass --no-import-folder."
+            )
         return asked
+
+    def _add_missing_bolt_addresses(self, settings: stored.Settings) -> None:
+        """Not while a node runs: it would not listen there, and others would send clients to it."""
+        topology = self.target.topology
+        if not all(dc.bolt_address for dc in topology.dcs) and not any(map(self.pid, topology.names)):
+            stored.add_bolt_addresses(self.folder, topology, settings)
 
     def _save(self, settings: stored.Settings) -> None:
         if settings != self.settings:

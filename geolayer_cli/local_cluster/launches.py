@@ -54,8 +54,11 @@ def _node(folder: Path, dc: DataCentre, settings: Settings, common: list[str]) -
     if settings.wan:
         relay, control = settings.relay_address_by_dc[dc.name], settings.wan_control_address
         options += ["--wan=relay", f"--relay={relay}", f"--wan-control={control}"]
+    if settings.import_folder:
+        options.append(f"--import-folder={settings.import_folder}")
     command = python_module("geolayer_cli", "node", *common, *options, *settings.node_args)
-    return Launch(f"the node {dc.name}", command, [dc.address, dc.peer_address, metrics])
+    addresses = filter(None, (dc.address, dc.peer_address, dc.bolt_address, metrics))
+    return Launch(f"the node {dc.name}", command, list(addresses))
 
 
 def _coordinator(folder: Path, topology: Topology, settings: Settings, common: list[str]) -> Launch:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import random
 import socket
+from collections.abc import Collection
 from pathlib import Path
 from typing import Final
 
@@ -16,13 +17,13 @@ _EPHEMERAL_RANGE_FILE: Final = Path("/proc/sys/net/ipv4/ip_local_port_range")
 _TRIES: Final = 200
 
 
-def free_addresses(count: int) -> list[str]:
+def free_addresses(count: int, reserved: Collection[str] = ()) -> list[str]:
     """Consecutive ports at a random place, so that two clusters seldom choose the same ones."""
     ports = _lasting_ports(count)
     for _ in range(_TRIES):
         first = random.SystemRandom().randrange(ports.start, ports.stop - count)
         addresses = [f"127.0.0.1:{port}" for port in range(first, first + count)]
-        if not any(map(why_taken, addresses)):
+        if not any(address in reserved or why_taken(address) for address in addresses):
             return addresses
     raise Unavailable(f"cannot find {count} free ports in a row on 127.0.0.1. Stop some other servers.")
 

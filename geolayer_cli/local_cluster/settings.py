@@ -30,6 +30,7 @@ class Settings(msgspec.Struct, frozen=True):
     secure: bool = False
     node_args: tuple[str, ...] = ()
     coordinator_args: tuple[str, ...] = ()
+    import_folder: str = ""  # absolute; the only one that LOAD CSV may read
 
 
 class _Versioned(msgspec.Struct):
@@ -48,13 +49,33 @@ def create(folder: Path, topology: Topology) -> None:
                 f"{folder} holds a {name} but no cluster, and a new one would overwrite it. "
                 "Choose another folder."
             )
-    take = iter(free_addresses(4 * len(topology) + 3)).__next__
+    take = iter(free_addresses(5 * len(topology) + 3)).__next__
     coordinator, dashboard = Coordinator(take()), take()
-    dcs = tuple(replace(dc, address=take(), peer_address=take(), published_address="") for dc in topology.dcs)
+    dcs = tuple(
+        replace(dc.without_addresses(), address=take(), peer_address=take(), bolt_address=take())
+        for dc in topology.dcs
+    )
     relays, metrics = ({name: take() for name in topology.names} for _ in range(2))
     write_settings(folder, Settings(FORMAT, dashboard, take(), relays, metrics))
     placed = dataclasses.replace(topology, dcs=dcs, coordinator=coordinator)
     _write_whole(folder / TOPOLOGY_FILE, placed.to_toml().encode())
+
+
+def add_bolt_addresses(folder: Path, topology: Topology, settings: Settings) -> None:
+    """For the DCs that have none. The cluster is down, so its own ports look free."""
+    reserved = {
+        topology.coordinator.address,
+        settings.dashboard_address,
+        settings.wan_control_address,
+        *settings.relay_address_by_dc.values(),
+        *settings.metrics_address_by_dc.values(),
+        *(address for dc in topology.dcs for address in dc.addresses.values()),
+    }
+    dcs = tuple(
+        replace(dc, bolt_address=dc.bolt_address or address)
+        for dc, address in zip(topology.dcs, free_addresses(len(topology), reserved), strict=True)
+    )
+    _write_whole(folder / TOPOLOGY_FILE, dataclasses.replace(topology, dcs=dcs).to_toml().encode())
 
 
 def read_settings(folder: Path) -> Settings:
@@ -80,8 +101,7 @@ def same_network(a: Topology, b: Topology) -> bool:
     """Whether they differ in nothing but addresses."""
 
     def essence(topology: Topology) -> object:
-        dcs = [replace(dc, address="", peer_address="", published_address="") for dc in topology.dcs]
-        return topology.prices, dcs, topology.links
+        return topology.prices, [dc.without_addresses() for dc in topology.dcs], topology.links
 
     return essence(a) == essence(b)
 

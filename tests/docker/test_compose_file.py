@@ -34,11 +34,15 @@ def test_each_dc_has_its_own_address_volume_and_loopback_port(name):
     for dc in embedded.dcs:
         host, port = dc.address.split(":")
         assert services[host]["command"] == ["node", dc.name]
-        assert services[host]["ports"] == [f"{dc.published_address}:{port}"]
+        bolt_port = dc.bolt_address.removeprefix(f"{host}:")
+        assert services[host]["ports"] == [
+            f"{dc.published_address}:{port}",
+            f"{dc.published_bolt_address}:{bolt_port}",
+        ]
         assert services[host]["volumes"] == [f"{host}:/data"] and host in document["volumes"]
     published = [port.split(":") for service in services.values() for port in service.get("ports", ())]
     assert {ip for ip, _, _ in published} == {"127.0.0.1"}
-    assert len({port for _, port, _ in published}) == len(embedded) + 2
+    assert len({port for _, port, _ in published}) == 2 * len(embedded) + 2
     assert [name for name, service in services.items() if "build" in service] == ["wan"]
 
 
@@ -46,6 +50,18 @@ def test_options_reach_the_file():
     services = yaml.safe_load(run("compose", "--no-sample", "--context", "../a: $b"))["services"]
     assert "sample" not in services
     assert services["wan"]["build"]["context"] == "../a: $$b"
+
+
+def test_bolt_ports_can_be_moved_but_not_onto_the_others():
+    def published(*options):
+        return yaml.safe_load(run("compose", *options))["services"]["dc-seoul"]["ports"][1]
+
+    assert published() == "127.0.0.1:7688:7687"
+    assert published("--bolt-port", 9000) == "127.0.0.1:9001:7687"
+    assert published("--port", 65_400) == "127.0.0.1:65114:7687"
+    for port in (7395, 7408, 7480, 65_530):
+        with pytest.raises(InvalidInput, match="another --bolt-port"):
+            published("--bolt-port", port)
 
 
 def test_a_name_that_is_too_long_for_a_host_is_refused():

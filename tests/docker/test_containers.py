@@ -9,6 +9,7 @@ import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
+import neo4j
 import pytest
 
 import geolayer
@@ -120,6 +121,17 @@ def test_every_dc_answers_from_the_host(target):
     assert len(answers) == 8 and answers[0] and all(rows == answers[0] for rows in answers)
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{DASHBOARD}/") as page:
         assert b"GeoLayer" in page.read()
+
+
+def test_bolt_routes_a_client_on_the_host_by_published_addresses(target):
+    published = [f"127.0.0.1:{port}" for port in range(7687, 7695)]
+    nodes = json.loads(run("status", "--coordinator", COORDINATOR, "--json"))["nodes"]
+    assert [node["bolt_address"] for node in nodes] == published
+    london = target.topology.index("london")
+    with neo4j.GraphDatabase.driver(f"neo4j://{published[0]}?dc=london") as driver:
+        records, summary, _ = driver.execute_query(PAYEES, id=1, routing_="r")
+    assert records and summary.metadata["dcs"][0] == "london"
+    assert str(summary.server.address) == published[london]
 
 
 def test_all_links_are_shaped_and_the_nodes_say_how(target, compose):

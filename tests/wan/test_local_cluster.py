@@ -6,14 +6,15 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 
+import neo4j
 import psutil
 import pytest
 
 import geolayer
 from geolayer.cluster.topology import load_topology
 from geolayer.plumbing.security import split_address
+from geolayer_cli.health import is_serving
 from geolayer_cli.local_cluster import COORDINATOR, EMULATOR, LocalCluster, ports, settings
 from geolayer_cli.local_cluster.processes import Processes
 from tests.support.cluster import processes_using, running_cluster, small_topology
@@ -40,19 +41,37 @@ def one_dc(tmp_path):
     assert not left
 
 
-def test_up_restarts_only_what_is_down_on_the_same_ports(cluster):
+def test_up_restarts_only_what_is_down_on_the_same_ports(cluster, monkeypatch):
     with cluster.target.connect("b") as db:
         db.query("CREATE (:Kept {n: 1})")
     before = run_json("up", "--dir", cluster.folder)
     # It is still there when `up` begins, like a process that is slow to die.
     os.kill(cluster.pid("b"), signal.SIGSTOP)
-    threading.Timer(0.5, os.kill, [cluster.pid("b"), signal.SIGKILL]).start()
+    dying = [cluster.pid("b")]
+
+    def kill_once_up_is_waiting(*arguments):
+        if dying:
+            os.kill(dying.pop(), signal.SIGKILL)
+        return is_serving(*arguments)
+
+    monkeypatch.setattr("geolayer_cli.local_cluster.cluster.is_serving", kill_once_up_is_waiting)
     after = run_json("up", "--dir", cluster.folder)
     assert (after["coordinator"], after["nodes"][0]) == (before["coordinator"], before["nodes"][0])
     assert after["nodes"][1]["pid"] != before["nodes"][1]["pid"]
     assert after["nodes"][1]["address"] == before["nodes"][1]["address"]
     with cluster.target.connect("a") as db:
         assert db.query("MATCH (k:Kept) RETURN k.n", consistency="strong").rows[0][0] == 1
+
+
+def test_status_gives_each_node_its_bolt_address(cluster):
+    for where in (("--dir", cluster.folder), ("--coordinator", cluster.target.coordinator_address)):
+        nodes = run_json("status", *where)["nodes"]
+        assert [node["bolt_address"] for node in nodes] == [
+            dc.bolt_address for dc in cluster.target.topology.dcs
+        ]
+    assert nodes[1]["bolt_address"] in run("status", *where)
+    with neo4j.GraphDatabase.driver(f"neo4j://{nodes[1]['bolt_address']}") as driver:
+        assert driver.execute_query("RETURN 1").summary.metadata["dcs"] == ["b"]
 
 
 def test_a_taken_port_is_named_and_nothing_starts(cluster):
@@ -71,6 +90,7 @@ def test_a_taken_port_is_named_and_nothing_starts(cluster):
         ("--topology=alibaba4", "another topology"),
         ("--no-wan", "while the cluster runs"),
         ("--secure", "while"),
+        ("--import-folder=.", "while"),
     ],
 )
 def test_up_refuses_to_change_a_running_cluster(cluster, option, message):
@@ -122,11 +142,21 @@ def test_check_fails_when_a_dc_is_down_and_another_node_takes_changes(cluster):
     cluster.start()
 
 
-def test_up_outlives_its_command_and_down_ends_it(one_dc):
+def test_up_gives_an_older_cluster_bolt_outlives_its_command_and_down_ends_it(one_dc):
     topology, folder = one_dc
-    command = [*GEOLAYER, "up", "--dir", folder, "--topology", topology, "--no-wan"]
-    subprocess.run(command, check=True, capture_output=True)
+    folder.mkdir()
+    settings.create(folder, load_topology(topology))
+    older = load_topology(folder / "topology.toml").without_bolt()
+    (folder / "topology.toml").write_text(older.to_toml())
+    (topology.parent / "rows.csv").write_text("Ines\n")
+    command = [*GEOLAYER, "up", "--dir", folder, "--topology", topology, "--no-wan", "--json"]
+    ended = subprocess.run([*command, "--import-folder", topology.parent], check=True, capture_output=True)
     assert len(processes_using(folder)) == 2
+    assert load_topology(folder / "topology.toml").without_bolt() == older
+    (node,) = json.loads(ended.stdout)["nodes"]
+    with neo4j.GraphDatabase.driver(f"bolt://{node['bolt_address']}") as driver:
+        (record,) = driver.execute_query("LOAD CSV FROM 'file:///rows.csv' AS row RETURN row").records
+    assert record["row"] == ["Ines"]
     with pytest.raises(geolayer.Error, match="not emulated"):
         run("wan", "cut", "--dir", folder, "a")
     assert run_json("down", "--dir", folder) == {"stopped": [COORDINATOR, "a"]}
@@ -174,6 +204,13 @@ def test_ports_avoid_the_kernels_ephemeral_range(tmp_path, monkeypatch):
     ):
         (tmp_path / "range").write_text(ephemeral)
         assert all(split_address(address)[1] in allowed for address in ports.free_addresses(35))
+
+
+def test_new_ports_are_none_of_those_that_a_stopped_cluster_keeps(monkeypatch):
+    first = split_address(ports.free_addresses(8)[0])[1]
+    monkeypatch.setattr(ports, "_lasting_ports", lambda _count: range(first, first + 8))
+    kept = [f"127.0.0.1:{port}" for port in range(first, first + 4)]
+    assert not any(set(ports.free_addresses(2, kept)) & set(kept) for _ in range(20))
 
 
 def test_a_users_topology_file_is_not_overwritten(tmp_path):
