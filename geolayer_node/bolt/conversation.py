@@ -9,12 +9,13 @@ from typing import Any, Final
 from geolayer.errors import AccessDenied, Error
 from geolayer_node.bolt import messages as kinds
 from geolayer_node.bolt.door import Door
-from geolayer_node.bolt.failures import OutOfPlace, Unauthorized, failure_of
+from geolayer_node.bolt.failures import OutOfPlace, Unauthorized, failure_of, in_gql_form
 from geolayer_node.bolt.framing import Version
 from geolayer_node.bolt.limits import SILENCE_S_MAX
 from geolayer_node.bolt.messages import Addressed, Hello, Login, checked
 from geolayer_node.bolt.packstream import Malformed, Packer, Unpacker
 from geolayer_node.bolt.results import Rows
+from geolayer_node.bolt.routing import PythonTables, table_of
 from geolayer_node.bolt.structures import Dialect, value_of
 from geolayer_node.bolt.work import Reply, Work
 
@@ -54,6 +55,7 @@ class Conversation:
         self.state = State.AWAITING_HELLO
         self.work: Work | None = None  # while logged in
         self.expects_keep_alive = version >= (5, 0)
+        self._python_tables: PythonTables | None = None
 
     def handle(self, message: bytes | Error, is_reset_coming: bool = False) -> None:
         """An error stands for a message that was refused unread. An OSError from `send` passes through."""
@@ -82,7 +84,8 @@ class Conversation:
         if self.work:
             self.work.fail(error)
         self.state = State.FAILED if self.work else State.CLOSED
-        return self._pack(kinds.FAILURE, failure_of(error))
+        failure = failure_of(error)
+        return self._pack(kinds.FAILURE, in_gql_form(failure) if self._version >= (5, 7) else failure)
 
     def _answer(self, tag: int, fields: list[Any]) -> Reply:
         if list(map(type, fields)) != _FIELD_TYPES.get(tag):
@@ -103,8 +106,8 @@ class Conversation:
             case kinds.ROLLBACK:
                 return work.rollback()
             case kinds.ROUTE:
-                database = checked(fields[2], Addressed).database()
-                return {"rt": self._door.routing_table(checked(fields[0], dict[str, str])) | {"db": database}}
+                table = self._routing_table(checked(fields[0], dict[str, str]), checked(fields[2], Addressed))
+                return {"rt": table}
             case kinds.RESET:
                 work.reset()
                 self.state = State.READY
@@ -127,6 +130,10 @@ class Conversation:
         reply: Reply = {"server": AGENT, "connection_id": self._name}
         if self.expects_keep_alive:
             reply["hints"] = {"connection.recv_timeout_seconds": SILENCE_S_MAX}
+        if self._version >= (5, 8):
+            # Any node serves any request, so a driver need not ask for a routing table at each session.
+            reply["hints"]["ssr.enabled"] = True
+            self._python_tables = PythonTables() if hello.is_python_driver else None
         if self._version < (5, 0) and "utc" in (hello.patch_bolt or ()):
             self._dialect.counts_in_utc, reply["patch_bolt"] = True, ["utc"]
         if self._version < (5, 1):
@@ -143,6 +150,12 @@ class Conversation:
                 "the token is missing or unknown. Give one of the cluster's as the password or bearer token."
             ) from None
         self.work, self.state = Work(self._door, login.token), State.READY
+
+    def _routing_table(self, context: dict[str, str], addressed: Addressed) -> Reply:
+        database, route = addressed.database(), self._door.route_for(context)
+        if self._python_tables and not addressed.db:
+            return self._python_tables.table_of(route, database)
+        return table_of(route, database)
 
     def _send_rows(self, rows: Rows) -> None:
         pack, send = self._pack, self._send

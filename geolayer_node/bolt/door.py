@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from geolayer.plumbing.admission import Admission
 from geolayer.plumbing.security import Security
-from geolayer_node.bolt.routing import routing_table
+from geolayer_node.bolt.routing import Route, route_for
 from geolayer_node.replication.tables import Tables
 from geolayer_node.sessions.sessions import Sessions
 
@@ -32,5 +31,5 @@ class Door:
         with self._bookmark_lock:
             self.written_bookmark = max(self.written_bookmark, bookmark)
 
-    def routing_table(self, context: Mapping[str, str]) -> dict[str, Any]:
-        return routing_table(self._tables.topology, self._own_shard, self._is_reachable, context)
+    def route_for(self, context: Mapping[str, str]) -> Route:
+        return route_for(self._tables.topology, self._own_shard, self._is_reachable, context)

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import logging
 import re
-from typing import Final
+from typing import Any, Final
 
 from geolayer import errors
 from geolayer_node.bolt.packstream import Malformed
+from geolayer_node.cypher import SchemaRuleExists
 
 _log = logging.getLogger(__name__)
 
@@ -59,10 +60,6 @@ _CODE_BY_ERROR: Final[dict[type, str]] = {
 }
 _CODE_BY_DETAIL: Final = {
     "ProcedureNotFound": "ClientError.Procedure.ProcedureNotFound",
-    "AlreadyExists": "ClientError.Schema.EquivalentSchemaRuleAlreadyExists",
-    "EquivalentAlreadyExists": "ClientError.Schema.EquivalentSchemaRuleAlreadyExists",
-    "IndexAlreadyExists": "ClientError.Schema.IndexAlreadyExists",
-    "ConstraintAlreadyExists": "ClientError.Schema.ConstraintAlreadyExists",
     "AccessMode": "ClientError.Statement.AccessMode",
     "ForbiddenDueToTransactionType": "ClientError.Transaction.ForbiddenDueToTransactionType",
     "InvalidTransactionContext": "DatabaseError.Transaction.TransactionStartFailed",
@@ -89,9 +86,24 @@ def failure_of(error: Exception) -> dict[str, str]:
             f"internal error ({type(error).__name__}: {error}). The server's log has the details."
         )
     code = next(_CODE_BY_ERROR[kind] for kind in type(error).__mro__ if kind in _CODE_BY_ERROR)
-    if isinstance(error, errors.QueryError):
+    if isinstance(error, SchemaRuleExists):
+        code = f"ClientError.Schema.{error.clash}"
+    elif isinstance(error, errors.QueryError):
         code = _CODE_BY_DETAIL.get(error.detail) or _CODE_BY_KIND.get(error.kind, code)
     return {"code": f"Neo.{code}", "message": _in_expected_words(error)[:_MESSAGE_CHARACTERS_MAX]}
+
+
+def in_gql_form(failure: dict[str, str]) -> dict[str, Any]:
+    """As from Bolt 5.7 on. The status is the one that drivers themselves give to an error that has none."""
+    return {
+        "neo4j_code": failure["code"],
+        "message": failure["message"],
+        "gql_status": "50N42",
+        "description": f"error: general processing exception - unexpected error. {failure['message']}",
+        "diagnostic_record": {
+            "_classification": failure["code"].split(".")[1].upper().replace("ERROR", "_ERROR")
+        },
+    }
 
 
 def _in_expected_words(error: errors.Error) -> str:

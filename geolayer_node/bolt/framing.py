@@ -13,7 +13,7 @@ Version = tuple[int, int]
 
 MAGIC: Final = b"\x60\x60\xb0\x17"
 HANDSHAKE_BYTES: Final = 20
-VERSIONS: Final = ((5, 4), (5, 3), (5, 2), (5, 1), (5, 0), (4, 4))
+VERSIONS: Final = ((5, 8), (5, 4), (5, 3), (5, 2), (5, 1), (5, 0), (4, 4))
 KEEP_ALIVE: Final = b"\0\0"  # an empty message
 
 _RESET: Final = b"\xb0\x0f"

@@ -33,6 +33,12 @@ class Login(msgspec.Struct):
 
 class Hello(Login):
     patch_bolt: list[str] | None = None
+    bolt_agent: dict[str, Any] | None = None
+
+    @property
+    def is_python_driver(self) -> bool:
+        """Of a release whose routing `PythonTables` has been tried with."""
+        return str((self.bolt_agent or {}).get("product")).startswith(("neo4j-python/5.", "neo4j-python/6."))
 
 
 class Addressed(msgspec.Struct):

@@ -72,7 +72,7 @@ class Work:
             result = self._start(text, parameters, extra)
         result.pause()
         reply = {"fields": result.query.columns[0], "t_first": round(result.query.request.elapsed_ms)}
-        return reply | {"qid": self._last_qid} if self._transaction else reply
+        return reply | ({"qid": self._last_qid} if self._transaction else {"db": self._database})
 
     def pull(self, extra: dict[str, Any], send: Callable[[Rows], None] | None) -> Reply:
         """With no `send`, the rows are discarded."""
