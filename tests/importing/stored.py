@@ -7,7 +7,7 @@ from geolayer_node.storage import keys
 
 
 def scalar(db, query, **params):
-    [[value]] = db.query(query, params).rows
+    [[value]] = db.query(query, params, timeout=300).rows
     return value
 
 

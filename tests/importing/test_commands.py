@@ -1,6 +1,5 @@
-"""The commands, as separate processes, against real nodes."""
+"""The commands, against real nodes."""
 
-import json
 import os
 import re
 import shlex
@@ -13,18 +12,18 @@ from geolayer_cli.local_cluster import LocalCluster
 from tests.importing.reading import write
 from tests.importing.stored import counts, homes, scalar
 from tests.support.cluster import running_cluster, small_topology
-from tests.support.commands import GEOLAYER, run
+from tests.support.commands import GEOLAYER, run, run_json
 from tests.support.inprocess import eventually
 
 ROOT = Path(__file__).resolve().parents[2]
 # Loads, and waits to be killed once the nodes have ingested everything.
 STALLED_LOADER = """
-import sys, time
+import sys, threading
 from pathlib import Path
 from geolayer.cluster.bulk import loader
 from geolayer_cli.importing.load import load_files
 from geolayer_cli.target import Target
-loader._Delivery._publish = lambda self: (print("ingested", flush=True), time.sleep(120))
+loader._Delivery._publish = lambda self: (print("ingested", flush=True), threading.Event().wait())
 load_files(Target.of_folder(Path(sys.argv[1])), [Path(sys.argv[2])])
 """
 
@@ -36,6 +35,9 @@ def test_the_fraud_walk_through(tmp_path):
     try:
         for line in "".join(blocks).splitlines():
             words = [word.replace("/tmp/fraud", str(tmp_path)) for word in shlex.split(line)]
+            if words[0] == "geolayer":
+                outputs.append(run(*words[1:]))
+                continue
             done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
             assert done.returncode == 0, f"{line}\n{done.stderr}"
             outputs.append(done.stdout)
@@ -66,8 +68,8 @@ def test_kill_9_of_the_loader_and_of_a_node(tmp_path):
             lambda: all("deleted an abandoned load" in cluster.log_file(dc).read_text() for dc in "ab")
         )
 
+        assert run_json("load", "--dir", *arguments)["edges"] == 1500
         command = [*GEOLAYER, "load", "--json", "--dir", *arguments]
-        assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["edges"] == 1500
         again = subprocess.run(command, capture_output=True, text=True)
         assert (again.returncode, again.stdout) == (1, "")
         assert re.search(r"error: the cluster already has .*Account with id = \d+", again.stderr)
@@ -89,3 +91,21 @@ def test_the_options_reach_the_reader(nodes, tmp_path):
     query = "MATCH (p:P {id: 1}) RETURN [p.sum, p.day.month, p.zip, p.tags]"
     assert scalar(nodes.connect(), query) == [1.234, 1, "123", ["a", "b"]]
     assert homes(nodes, "P")[1] == "c"
+
+
+def test_the_options_for_bare_edge_lists(nodes, tmp_path):
+    (tmp_path / "topology.toml").write_text(nodes.topology.to_toml())
+    [path] = write(tmp_path, rated_tsv='1\t1\t"So" so\n')
+    options = "--columns userId,movieId,review --bipartite --no-quotes"
+    assert "Loaded 2 vertices" in run("load", "--dir", tmp_path, path, *options.split())
+    assert (
+        scalar(nodes.connect(), "MATCH (:User {id: 1})-[r:RATED]->(:Movie {id: 1}) RETURN r.review")
+        == '"So" so'
+    )
+
+
+def test_an_error_spells_out_control_characters(nodes, tmp_path):
+    (tmp_path / "topology.toml").write_text(nodes.topology.to_toml())
+    [path] = write(tmp_path, Head_csv="id,a\x1b[31mred:int\n1,x\n")
+    failed = subprocess.run([*GEOLAYER, "load", "--dir", tmp_path, path], capture_output=True, text=True)
+    assert "a\\x1b[31mred" in failed.stderr and "\x1b" not in failed.stderr

@@ -4,14 +4,19 @@ import csv
 import datetime as dt
 import gzip
 from collections import Counter
+from contextlib import closing
 
+import numpy as np
 import pytest
 
 from geolayer.cluster.bulk.findings import Findings
+from geolayer.cluster.bulk.homes import HomeOptions
+from geolayer.cluster.bulk.intake import Intake
 from geolayer.errors import InvalidInput
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.geography import dc_of_country
 from geolayer_cli.importing.load import load_files, load_graph
+from tests.importing.reading import GLOBAL8
 from tests.importing.stored import counts, homes, scalar
 from tests.support.inprocess import Nodes
 
@@ -49,7 +54,9 @@ def test_finbench_transfers_from_blocked_to_unblocked_accounts(nodes, shared):
     folder = shared / "data/finbench/snapshot"
     # 173 accounts are owned by people and companies that only the incremental files add.
     with pytest.raises(InvalidInput, match=r"CompanyOwnAccount\.csv, line 1364, column 1"):
-        load_files(nodes.target, [folder])
+        load_files(
+            nodes.target, [folder / f"{name}.csv" for name in ("Account", "Company", "CompanyOwnAccount")]
+        )
     report = load_graph(
         nodes.target, read_graph([folder], nodes.topology), findings=Findings(skip_bad_rows=True)
     )
@@ -77,7 +84,7 @@ def test_finbench_transfers_from_blocked_to_unblocked_accounts(nodes, shared):
 
 def test_cnr_2000(nodes, shared):
     folder = shared / "data/web-cnr-2000"
-    report = load_files(nodes.target, [folder])
+    report = load_graph(nodes.target, read_graph([folder], nodes.topology), homes=HomeOptions("hash"))
     graph, db = nodes.graph(0), nodes.connect(1)
     assert (report.format, graph.count("Vertex"), report.edges) == ("adjacency", 325_557, 3_216_152)
     lines = gzip.decompress((folder / "cnr-2000.graph-txt.gz").read_bytes()).split(b"\n")[1:]
@@ -116,10 +123,23 @@ def test_snb_tiny_schema_and_homes(tmp_path, shared):
         assert list(Counter(home["Tag"].values()).values()) == pytest.approx([16080 / 4] * 4, rel=0.1)
 
 
-def test_snb_sf01(nodes, shared):
+def test_snb_sf01(shared):
+    """Only read: tests/cypher/test_snb.py stores it, and checks the answers of queries on it."""
     folder = shared / "data/snb-sf0.1"
-    report = load_files(nodes.target, [folder])
-    graph, db = nodes.graph(1), nodes.connect(2)
+    source, by_label, by_type = read_graph([folder], GLOBAL8), Counter(), Counter()
+
+    def counted(batches):
+        for batch in batches:
+            by_type[batch.types[0]] += len(batch.sources)
+            yield batch
+
+    with closing(Intake(Findings())) as intake:
+        intake.read_vertices(
+            source.vertices(Findings()), lambda batch: np.zeros(len(batch.names), np.int8), int
+        )
+        intake.read_edges(counted(source.edges(Findings())), int)
+    for labels, count in zip(intake.label_sets, np.bincount(intake.label_codes), strict=True):
+        by_label.update(dict.fromkeys(labels, count))
     published = {
         "Person": 1528,
         "Forum": 13750,
@@ -128,8 +148,7 @@ def test_snb_sf01(nodes, shared):
         "Tag": 16080,
         "Place": 1460,
     }
-    assert {label: graph.count(label) for label in published} == published
-    assert scalar(db, "MATCH (:Person)-[k:KNOWS]->() RETURN count(k)") == 14073
-    assert scalar(db, "MATCH (:Person)<-[m:HAS_MEMBER]-() RETURN count(m)") == 123268
+    assert {label: by_label[label] for label in published} == published
+    assert (by_type["KNOWS"], by_type["HAS_MEMBER"]) == (14073, 123268)
     lines = sum(len(path.read_bytes().splitlines()) - 1 for path in folder.rglob("*.csv"))
-    assert report.vertices + report.edges == lines
+    assert intake.vertex_count + intake.edge_count == lines

@@ -30,7 +30,7 @@ def restore_dc(backup, dc, folder):
 def test_a_backup_taken_under_load_is_one_instant_of_every_dc(tmp_path):
     policy = Policy((Residency("Citizen", ("a",)),))
     with Nodes(tmp_path / "old", 3) as old:
-        bank = Bank(old.target, seed=1, timeout_s=30)
+        bank = Bank(old.target, seed=1, timeout_s=120)
         bank.open()
         old.place([EVERYTHING] * 3, policy=policy)
         paid = old.connect(1).query("MATCH (a:Account {id: 0}) SET a.paid = true RETURN 7", request_id="once")

@@ -1,5 +1,6 @@
 """The released code, taken from this repository's history."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -46,6 +47,7 @@ def release(tmp_path_factory):
             f"needs git, and commit {RELEASE} in this checkout's history (git fetch --unshallow)"
         )
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    compileall.compile_dir(folder, quiet=1)  # once, even where Python is told to keep no bytecode
     return Code(folder)
 
 
