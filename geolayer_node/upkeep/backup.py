@@ -17,7 +17,7 @@ from geolayer_node.model.schema import schema_vertex
 from geolayer_node.reading.sources import Sources
 from geolayer_node.reading.walk import Stretch, walk_home
 from geolayer_node.shard.messages import Receipt
-from geolayer_node.shard.participant import receipt_pairs
+from geolayer_node.shard.receipts import receipt_pairs
 from geolayer_node.storage import keys
 from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.ids import COUNTER_PREFIX
