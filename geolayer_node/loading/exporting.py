@@ -17,7 +17,7 @@ from geolayer.plumbing.rpc import Empty
 from geolayer.plumbing.server import Server
 from geolayer_node.reading.columnar_graph import graph_at
 from geolayer_node.reading.sources import Sources
-from geolayer_node.reading.walk import Stretch, walk_home
+from geolayer_node.reading.walk import Stretch, Walk
 from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import pack_properties
@@ -32,8 +32,7 @@ def serve_exports(client_server: Server, sources: Sources) -> None:
         return Cut(ts, schema.unique_keys, schema.indexes, schema.names)
 
     def export(request: Cut, call: Call) -> Iterator[ExportedRows]:
-        view = sources.local_view(request.ts, call.budget)
-        for stretch in walk_home(view, sources.shard.number, call.budget, facet_prefix=OUT):
+        for stretch in Walk(sources, request.ts, call.budget).home(facet_prefix=OUT):
             for rows in chain(_vertex_rows(stretch), _edge_rows(stretch)):
                 yield from _in_messages(rows)
 

@@ -39,6 +39,7 @@ from geolayer_node.model.ledger import Ledger, ledger_from_record, ledger_vertex
 from geolayer_node.model.schema import schema_from_record, schema_vertex
 from geolayer_node.storage import keys
 from geolayer_node.storage.ids import reserve_edge_ids, reserve_vertex_ids
+from geolayer_node.storage.record_pages import pages_of
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.transactions.gateway import Gateway
 from geolayer_node.transactions.runner import transact
@@ -63,6 +64,8 @@ class Loads:
         self._active: dict[str, Staging] = {}
         self._admitting = threading.Lock()
         self._ingesting = threading.Lock()  # so that nothing is ingested into ranges that were just deleted
+        # Held for one part. More threads would be no faster, and each would take the GIL from queries.
+        self._encoding = threading.Lock()
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def serve(self, server: Server, peer_server: Server) -> None:
@@ -111,7 +114,8 @@ class Loads:
             raise StorageError(
                 f"the disk of {self._shard.dc} is too full to load ({free_bytes >> 20} MiB free). Free some."
             )
-        self._staging(part.load_id).add(part)
+        with self._encoding:
+            self._staging(part.load_id).add(part)
         return Empty()
 
     def _seal(self, load: Load, call: Call) -> Empty:
@@ -120,8 +124,9 @@ class Loads:
             files = staging.seal()
             ranges = [(ids.start, ids.stop) for ids in staging.ranges]
             self._change_ledger(lambda ledger: ledger.staged.update({load.id: ranges}), call.budget)
-            if files:
-                self._shard.store.ingest(files)
+            for file in files:  # one by one, as RocksDB holds the GIL and stops writes for each call
+                self._shard.store.ingest([file], staging.ranges)
+            self._gateway.sources.bulk.pack_pages(pages_of(staging.ranges), lambda: not call.budget.cancelled)
             staging.ingested = True
         return Empty()
 

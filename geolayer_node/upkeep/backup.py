@@ -15,13 +15,15 @@ from geolayer.plumbing.server import Server
 from geolayer_node.model.graph import Record
 from geolayer_node.model.schema import schema_vertex
 from geolayer_node.reading.sources import Sources
-from geolayer_node.reading.walk import Stretch, walk_home
+from geolayer_node.reading.walk import Stretch, Walk
 from geolayer_node.shard.messages import Receipt
 from geolayer_node.shard.receipts import receipt_pairs
 from geolayer_node.storage import keys
+from geolayer_node.storage.bulk import BulkReader
 from geolayer_node.storage.disk import Pair
 from geolayer_node.storage.ids import COUNTER_PREFIX
 from geolayer_node.storage.lists import encode_list
+from geolayer_node.storage.record_pages import PAGE_BITS
 from geolayer_node.storage.records import BEGINNING_TS, encode_version, pack_record
 from geolayer_node.storage.rocks import ROCKS_FOLDER, Rocks
 from geolayer_node.storage.store import FORMAT_VERSION, Store
@@ -43,11 +45,13 @@ def restore(parts: Iterable[BackupPart], folder: Path, dcs: Sequence[str], shard
     shutil.rmtree(scratch, ignore_errors=True)
     disk = Rocks(scratch)
     try:
-        store = Store(disk, dcs, shard)
+        store, pages = Store(disk, dcs, shard), set[int]()
         for part in parts:
             batch = store.batch()
             batch.values.update(part.pairs)
             store.write(batch)
+            pages.update(keys.number_in(key) >> PAGE_BITS for key, _ in part.pairs if key[:1] == keys.HEAD)
+        BulkReader(store).pack_pages(sorted(pages))
         store.save_meta(clock_ceiling_ts=ts)
     except BaseException:
         disk.close()
@@ -58,11 +62,11 @@ def restore(parts: Iterable[BackupPart], folder: Path, dcs: Sequence[str], shard
 
 
 def _backup(sources: Sources, request: Timestamp, call: Call) -> Iterator[BackupPart]:
-    view, schema = sources.local_view(request.ts, call.budget), schema_vertex(sources.shard.number)
-    for prepared in view.undecided:  # their receipts belong in the backup if their changes do
-        sources.shard.commits.await_decided(prepared, call.budget)
-    yield from _in_parts(_record_pairs({schema: view.records([schema])[schema].record}))
-    for stretch in walk_home(view, sources.shard.number, call.budget):
+    walk = Walk(
+        sources, request.ts, call.budget
+    )  # it awaits what is undecided, so the receipts are whole too
+    yield from _in_parts(_record_pairs(walk.records([schema_vertex(sources.shard.number)])))
+    for stretch in walk.home():
         yield from _in_parts(_pairs(stretch))
         vertices = sum(kind_of(vertex) != ROOT_KIND for vertex in stretch.records)
         yield BackupPart([], vertices, sum(each.size for _, facet, each in stretch.lists if facet[0] == OUT))

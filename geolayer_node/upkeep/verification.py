@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import hashlib
+import struct
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, repeat
 from typing import Final
 
 import msgspec
 import numpy as np
 
 from geolayer.cluster.control import Timestamp
-from geolayer.cluster.items import MEMBERS, OUT, RECORD, ROOT_KIND, is_edge_list, kind_of, root_of
+from geolayer.cluster.items import OUT, RECORD, ROOT_KIND, is_edge_list, kind_of, root_of
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.call import Call
 from geolayer.plumbing.packing import pack
 from geolayer.plumbing.rpc import Method
 from geolayer.plumbing.server import Server
-from geolayer_node.model.schema import root_entries, schema_from_record, schema_vertex
-from geolayer_node.reading.local_view import LocalView
+from geolayer_node.model.graph import Record
+from geolayer_node.model.schema import root_entries, schema_from_record, schema_vertex, unsettled_facets
 from geolayer_node.reading.sources import Sources
-from geolayer_node.reading.walk import walk_home
+from geolayer_node.reading.walk import VERTICES_AT_ONCE, Walk
 from geolayer_node.storage import keys
-from geolayer_node.storage.chunks import integers
+from geolayer_node.storage.lists import NO_LIST, EntryList
 from geolayer_node.storage.records import pack_record
 from geolayer_node.upkeep.messages import AUDIT, DRILL, Audit, Drill, Statement, Statements
 
@@ -48,14 +49,14 @@ _DIGEST: Final = Method("Digest", _Items, _Digests)
 
 
 def serve(client_server: Server, peer_server: Server, sources: Sources) -> None:
-    peer_server.serve(_DIGEST, lambda items, call: _digests(sources.local_view(items.ts, call.budget), items))
+    peer_server.serve(_DIGEST, lambda items, call: _digests(Walk(sources, items.ts, call.budget), items))
     client_server.serve(AUDIT, lambda request, call: _audit(sources, request, call))
     client_server.serve(DRILL, lambda request, call: _drill(sources, request, call))
 
 
 def _audit(sources: Sources, request: Timestamp, call: Call) -> Audit:
-    sums, edges = [0] * BUCKETS, 0
-    for sign, fact in _facts(sources, request.ts, call.budget):
+    walk, sums, edges = Walk(sources, request.ts, call.budget), [0] * BUCKETS, 0
+    for sign, fact in _facts(sources, walk):
         hashed = _hash(fact)
         sums[hashed % BUCKETS] += sign * hashed
         edges += sign > 0 and fact[1][0] == OUT
@@ -64,37 +65,42 @@ def _audit(sources: Sources, request: Timestamp, call: Call) -> Audit:
         for count, differing in _compare_copies(sources, home, request.ts, call.budget):
             copies += count
             problems = (problems + differing)[:PROBLEMS_MAX]
-    root = root_of(sources.shard.number)
-    vertices = sources.local_view(request.ts, call.budget).lists([root], MEMBERS, 0)[root].size
+    vertices = walk.member_count()
     return Audit(np.array([each % (1 << 64) for each in sums], np.uint64), vertices, edges, copies, problems)
 
 
 def _drill(sources: Sources, request: Drill, call: Call) -> Statements:
-    hashed = ((_hash(fact), sign, fact) for sign, fact in _facts(sources, request.ts, call.budget))
+    facts = _facts(sources, Walk(sources, request.ts, call.budget))
+    hashed = ((_hash(fact), sign, fact) for sign, fact in facts)
     suspects = (each for each in hashed if each[0] % BUCKETS in request.buckets)
     return Statements([Statement(value, sign, _complaint(sign, fact)) for value, sign, fact in suspects])
 
 
-def _facts(sources: Sources, ts: int, budget: Budget) -> Iterator[tuple[int, Fact]]:
+def _facts(sources: Sources, walk: Walk) -> Iterator[tuple[int, Fact]]:
     """With +1, outgoing halves and the entries that records call for; with -1, their counterparts."""
-    view, own_schema = sources.local_view(ts, budget), schema_vertex(sources.shard.number)
-    schema = schema_from_record(view.records([own_schema])[own_schema].record)
-    for stretch in walk_home(view, sources.shard.number, budget):
+    own_schema, dc_count = schema_vertex(sources.shard.number), len(sources.tables.topology)
+    schema = schema_from_record(walk.records([own_schema]).get(own_schema))
+    unsettled = unsettled_facets(schema)  # an index that is being filled or emptied promises nothing
+    for stretch in walk.home():
         for vertex, record in stretch.records.items():
             if kind_of(vertex) != ROOT_KIND:
-                yield from (
-                    (1, (*entry, b""))
-                    for entry in root_entries(schema, len(sources.tables.topology), vertex, record)
-                )
-        for vertex, facet, entries in stretch.lists:
-            columns = integers(entries.keys).tolist(), integers(entries.ids).tolist()
-            for key, entry_id, properties in zip(
-                *columns, entries.properties or [b""] * entries.size, strict=True
-            ):
+                entries = root_entries(schema, dc_count, vertex, record)
+                yield from ((1, (*entry, b"")) for entry in entries if entry[1] not in unsettled)
+        for vertex, facet, entry_list in stretch.lists:
+            if facet in unsettled:
+                continue
+            for key, entry_id, properties in _entries(entry_list):
                 if is_edge_list(facet) and facet[0] != OUT:
                     yield -1, (key, OUT + facet[1:], vertex, entry_id, properties)
                 else:
                     yield (1 if facet[0] == OUT else -1), (vertex, facet, key, entry_id, properties)
+
+
+def _entries(entries: EntryList) -> Iterator[tuple[int, int, bytes]]:
+    """One by one: unpacking a long list in one call would hold the GIL."""
+    columns = (struct.iter_unpack("<q", column) for column in (entries.keys, entries.ids))
+    for (key,), (entry_id,), properties in zip(*columns, entries.properties or repeat(b""), strict=False):
+        yield key, entry_id, properties
 
 
 def _complaint(sign: int, fact: Fact) -> str:
@@ -114,7 +120,7 @@ def _compare_copies(sources: Sources, home: int, ts: int, budget: Budget) -> Ite
     while sources.streams.watermark_ts(home) < ts:
         sources.peers.check_still_hopeful([home], since_s, budget)
         sources.streams.await_watermarks([home], ts, 0.2, budget)
-    view, remote = sources.local_view(ts, budget), sources.peers[home]
+    walk, remote = Walk(sources, ts, budget), sources.peers[home]
     heads = sources.shard.store.disk.scan_keys(
         *keys.vertex_range(keys.HEAD, root_of(home), root_of(home + 1))
     )
@@ -126,27 +132,36 @@ def _compare_copies(sources: Sources, home: int, ts: int, budget: Budget) -> Ite
         differing = [
             f"{own_dc}'s copy of {f'the list {facet!r}' if facet else 'the record'} of vertex {vertex} "
             f"differs from that in its home, {remote.dc}"
-            for facet, digests in _digests(view, items).by_facet.items()
+            for facet, digests in _digests(walk, items).by_facet.items()
             for vertex, digest in digests.items()
-            if digest != at_home[facet][vertex]
+            if digest != (at_home[facet].get(vertex) or _digest_of_nothing(facet))
         ]
         yield len(some), differing
 
 
-def _digests(view: LocalView, items: _Items) -> _Digests:
-    by_facet = {}
+def _digests(walk: Walk, items: _Items) -> _Digests:
+    """Of the items that are here."""
+    by_facet: dict[str, dict[int, int]] = {facet: {} for facet in items.vertices_by_facet}
     for facet, vertices in items.vertices_by_facet.items():
-        if facet == RECORD:
-            versions = view.records(vertices).items()
-            by_facet[facet] = {
-                vertex: _hash(record and pack_record(record)) for vertex, (_, record) in versions
-            }
-        else:
-            by_facet[facet] = {
-                vertex: _hash((each.keys, each.ids, each.properties if any(each.properties) else ()))
-                for vertex, each in view.lists(vertices, facet).items()
-            }
+        for start in range(0, len(vertices), VERTICES_AT_ONCE):
+            some = vertices[start : start + VERTICES_AT_ONCE]
+            if facet == RECORD:
+                by_facet[facet] |= {v: _record_digest(each) for v, each in walk.records(some).items()}
+            else:
+                by_facet[facet] |= {v: _list_digest(each) for v, each in walk.lists(some, facet).items()}
     return _Digests(by_facet)
+
+
+def _record_digest(record: Record | None) -> int:
+    return _hash(record and pack_record(record))
+
+
+def _list_digest(entries: EntryList) -> int:
+    return _hash((entries.keys, entries.ids, entries.properties if any(entries.properties) else ()))
+
+
+def _digest_of_nothing(facet: str) -> int:
+    return _record_digest(None) if facet == RECORD else _list_digest(NO_LIST)
 
 
 def _hash(content: object) -> int:

@@ -1,7 +1,9 @@
 """Loads into real nodes: what is stored, where, and what a later statement can do with it."""
 
 import random
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import pytest
@@ -14,13 +16,16 @@ from geolayer.cluster.placement import ItemSet
 from geolayer.cluster.policy import HomeRule, Policy
 from geolayer.cluster.topology import DataCentre, Topology, load_topology
 from geolayer.errors import ConstraintViolation, InvalidInput, LimitExceeded
+from geolayer_cli.commands.verify import verify_cluster
 from geolayer_cli.importing import tables
 from geolayer_cli.importing.formats import read_graph
 from geolayer_cli.importing.geography import dc_of_country
 from geolayer_cli.importing.load import load_files, load_graph
+from geolayer_node.transactions import transaction
+from geolayer_node.transactions.builds import Builds
 from tests.importing.reading import write
 from tests.importing.stored import counts, homes, scalar
-from tests.support.inprocess import EVERYTHING
+from tests.support.inprocess import EVERYTHING, eventually
 
 
 def load(nodes, paths, **options):
@@ -96,6 +101,38 @@ def test_a_load_joins_the_schema_and_the_vertices_that_are_there(nodes, tmp_path
     with pytest.raises(ConstraintViolation):
         db.query("CREATE (:Person {id: 1})")
     db.query("DROP INDEX by_name")
+
+
+def test_one_instant_in_two_zones_is_two_values_of_a_unique_key(nodes, tmp_path):
+    db = nodes.connect()
+    db.query("CREATE CONSTRAINT FOR (e:Event) REQUIRE e.at IS UNIQUE")
+    load(nodes, write(tmp_path, Event_csv="id,at\n1,2024-01-01T12:00Z\n2,2024-01-01T13:00+01:00\n"))
+    load(nodes, write(tmp_path, Event_csv="id,at\n3,2024-01-01T14:00+02:00\n4,2025-01-01T00:00Z\n"))
+    with pytest.raises(ConstraintViolation):
+        load(nodes, write(tmp_path, Event_csv="id,at\n5,2024-01-01T13:00+01:00\n"))
+    assert (
+        scalar(nodes.connect(), "MATCH (e:Event {at: datetime('2024-01-01T14:00+02:00')}) RETURN e.id") == 3
+    )
+    assert (counts(nodes.connect()), verify_cluster(nodes.target, 300).problems) == ((4, 0), [])
+
+
+def test_a_load_and_verify_while_an_index_is_being_built(nodes, tmp_path, monkeypatch):
+    monkeypatch.setattr(transaction, "INLINE_BUILD_ENTRIES_MAX", 0)
+    load(nodes, write(tmp_path, P_csv="id,name\n1,Al\n2,Bo\n"))
+    may_build, see_through = threading.Event(), Builds._see_through
+    monkeypatch.setattr(Builds, "_see_through", lambda *each: may_build.is_set() and see_through(*each))
+    with ThreadPoolExecutor(1) as pool:
+        created = pool.submit(nodes.connect().query, "CREATE INDEX FOR (p:P) ON (p.name)", timeout=300)
+        try:
+            eventually(lambda: all(nodes.graph(shard).schema().builds for shard in range(3)))
+            load(nodes, write(tmp_path, P_csv="id,name\n3,Al\n"))
+            assert verify_cluster(nodes.target, 300).problems == []
+        finally:
+            may_build.set()
+        created.result()
+    nodes.settle()
+    assert len(nodes.graph(1).seek("P", "name", ["Al"])[0]) == 2
+    assert verify_cluster(nodes.target, 300).problems == []
 
 
 PEOPLE = "id,country,tier,:HOME\n1,DE,gold,a\n2,de,,a\n3,FR,,B\n4,,,c\n"
