@@ -70,9 +70,9 @@ def main(
 
         def rows() -> Iterator[list[str]]:
             for name in only or CASES:
-                if own := over_bolt if CASES[name].over_bolt else over_grpc:
-                    ids = random.choice(vertices, warm_up + operations)
-                    yield [name, *_compare(CASES[name], (own, rival), ids[:warm_up], ids[warm_up:], clients)]
+                systems = over_bolt if CASES[name].over_bolt else over_grpc, rival
+                ids = random.choice(vertices, warm_up + operations)
+                yield [name, *_compare(CASES[name], systems, ids[:warm_up], ids[warm_up:], clients)]
 
         click.echo(
             f"{len(vertices):,} vertices, {len(edges):,} edges; {clients} clients; ids drawn evenly.\n"

@@ -41,8 +41,8 @@ class System:
 
 
 @contextmanager
-def geolayer_systems(folder: Path, edge_list: Path) -> Iterator[tuple[System, System | None]]:
-    """One DC and its coordinator: through the Python client, and through Bolt if the node has that port."""
+def geolayer_systems(folder: Path, edge_list: Path) -> Iterator[tuple[System, System]]:
+    """One DC and its coordinator: through the Python client, and through Neo4j's driver."""
     with single_node(folder) as (target, db):
         if not db.query("MATCH (v:Vertex) RETURN v LIMIT 1").rows:
             load_files(target, [edge_list], "snap")
@@ -56,13 +56,15 @@ def geolayer_systems(folder: Path, edge_list: Path) -> Iterator[tuple[System, Sy
 
         @contextmanager
         def over_bolt() -> Iterator[Run]:
-            with neo4j.GraphDatabase.driver(f"bolt://{bolt_address}") as driver, driver.session() as session:
+            with (
+                neo4j.GraphDatabase.driver(f"bolt://{dc.bolt_address}") as driver,
+                driver.session() as session,
+            ):
                 yield lambda text, parameters: session.run(text, parameters).values()
 
-        bolt_address = getattr(dc, "bolt_address", "")
         yield (
             System(pids, over_grpc, lambda: _collect_access_log(target)),
-            System(pids, over_bolt, lambda: _collect_access_log(target)) if bolt_address else None,
+            System(pids, over_bolt, lambda: _collect_access_log(target)),
         )
 
 
