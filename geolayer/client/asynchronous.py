@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import grpc
 
+from geolayer.client.async_calls import AsyncCaller
+from geolayer.client.async_transaction import AsyncTransaction, run_until_committed
+from geolayer.client.links import Link
 from geolayer.client.operations import Delete, Operation, Put, VertexRef, put_request, reference
 from geolayer.client.results import Result, WriteResult, results_of, rows_of, write_result_of
 from geolayer.client.session import (
@@ -19,17 +21,16 @@ from geolayer.client.session import (
     Parameters,
     Session,
     Statement,
-    Stubs,
     query_request,
-    was_applied,
 )
-from geolayer.errors import InvalidInput
-from geolayer.plumbing.channels import channel_options, tls_of
+from geolayer.client.transaction_state import TransactionState
 from geolayer.plumbing.security import Credentials
 from geolayer.plumbing.status_codes import from_failure
 from geolayer.plumbing.wire import read_value
 from geolayer.proto import graph_pb2 as pb
 from geolayer.values import Value, Vertex
+
+T = TypeVar("T")
 
 
 async def connect_async(
@@ -51,7 +52,8 @@ class AsyncClient:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._stubs: dict[str, Stubs] | None = {}
+        self._caller = AsyncCaller(session)
+        self._call = self._caller.call
 
     @property
     def dc(self) -> str:
@@ -88,6 +90,38 @@ class AsyncClient:
             statements, self._session.options(consistency, None, bookmark), timeout, request_id
         )
 
+    async def begin(
+        self,
+        *,
+        read_only: bool = False,
+        consistency: Consistency = "session",
+        slo_ms: float | None = None,
+        timeout: float | None = None,
+        bookmark: str | None = None,
+    ) -> AsyncTransaction:
+        """Use as `async with await db.begin() as tx`."""
+        options = self._session.options(consistency, slo_ms, bookmark)
+        return await AsyncTransaction(
+            self._caller, TransactionState(self._session, options, read_only, timeout)
+        )._open()
+
+    async def run_transaction(
+        self,
+        work: Callable[[AsyncTransaction], Awaitable[T]],
+        *,
+        read_only: bool = False,
+        consistency: Consistency = "session",
+        slo_ms: float | None = None,
+        timeout: float = TIMEOUT_S,
+        bookmark: str | None = None,
+    ) -> T:
+
+        def state_within(timeout_s: float) -> TransactionState:
+            options = self._session.options(consistency, slo_ms, bookmark)
+            return TransactionState(self._session, options, read_only, timeout_s)
+
+        return await run_until_committed(self._caller, work, state_within, timeout)
+
     async def stream(
         self,
         text: str,
@@ -102,7 +136,13 @@ class AsyncClient:
                 yield row
             return
         attempts = Attempts(self._session, timeout)
-        reply, replies = await self._call(attempts, "query", request, _first_reply)
+        request.prompt_rows = True
+
+        async def start(link: Link[Any]) -> tuple[pb.QueryReply, Any]:
+            replies = link.query(request, timeout=attempts.remaining_s, metadata=self._session.metadata)
+            return await replies.read(), replies
+
+        reply, replies = await self._caller.retrying(attempts, start)
         try:
             while isinstance(reply, pb.QueryReply):
                 self._session.advance(reply.bookmark or reply.summary.bookmark)
@@ -151,16 +191,10 @@ class AsyncClient:
         return result
 
     async def resolve(self, request_id: str, *, timeout: float = TIMEOUT_S) -> bool:
-        reply = await self._call(
-            Attempts(self._session, timeout), "resolve", pb.ResolveRequest(request_id=request_id)
-        )
-        self._session.advance(reply.bookmark)
-        return was_applied(request_id, reply)
+        return await self._caller.resolve(Attempts(self._session, timeout), request_id)
 
     async def close(self) -> None:
-        stubs, self._stubs = self._stubs or {}, None
-        for each in stubs.values():
-            await each.channel.close()
+        await self._caller.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -181,47 +215,6 @@ class AsyncClient:
     ) -> list[Result]:
         request, may_write = query_request(statements, options)
         attempts = Attempts(self._session, timeout_s, may_write, request_id)
-        results = results_of(await self._call(attempts, "query", request, _all_replies))
+        results = results_of(await self._call(attempts, "query", request))
         self._session.advance(results[0].bookmark)
         return results
-
-    async def _call(
-        self,
-        attempts: Attempts,
-        name: str,
-        request: Any,
-        read: Callable[[Any], Awaitable[Any]] = lambda call: call,
-    ) -> Any:
-        while True:
-            if attempts.request_id:
-                request.options.request_id = attempts.request_id
-            try:
-                method = getattr(self._stubs_at(attempts.endpoint.address), name)
-                return await read(
-                    method(request, timeout=attempts.remaining_s, metadata=self._session.metadata)
-                )
-            except grpc.RpcError as failure:
-                await asyncio.sleep(attempts.pause_after(failure))
-            except (InvalidInput, ValueError) as error:  # the client was closed meanwhile
-                raise attempts.final(InvalidInput(str(error))) from None
-
-    def _stubs_at(self, address: str) -> Stubs:
-        if self._stubs is None:
-            raise InvalidInput("this client has been closed. Connect again.")
-        if address not in self._stubs:
-            tls, options = tls_of(address, self._session.credentials), channel_options()
-            channel = (
-                grpc.aio.secure_channel(address, tls, options)
-                if tls
-                else grpc.aio.insecure_channel(address, options)
-            )
-            self._stubs[address] = Stubs(channel)
-        return self._stubs[address]
-
-
-async def _all_replies(call: Any) -> list[pb.QueryReply]:
-    return [reply async for reply in call]
-
-
-async def _first_reply(call: Any) -> tuple[pb.QueryReply, Any]:
-    return await call.read(), call

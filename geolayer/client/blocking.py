@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import grpc
 
+from geolayer.client.blocking_calls import Caller
+from geolayer.client.blocking_transaction import Transaction, run_until_committed
+from geolayer.client.links import Link
 from geolayer.client.operations import Delete, Operation, Put, VertexRef, put_request, reference
 from geolayer.client.results import Result, WriteResult, results_of, rows_of, write_result_of
 from geolayer.client.session import (
@@ -21,12 +23,9 @@ from geolayer.client.session import (
     Parameters,
     Session,
     Statement,
-    Stubs,
     query_request,
-    was_applied,
 )
-from geolayer.errors import InvalidInput
-from geolayer.plumbing.channels import open_channel
+from geolayer.client.transaction_state import TransactionState
 from geolayer.plumbing.rpc import Remote
 from geolayer.plumbing.security import Credentials
 from geolayer.plumbing.status_codes import from_failure
@@ -37,6 +36,8 @@ from geolayer.values import Value, Vertex
 if TYPE_CHECKING:
     from geolayer.cluster.analysis import Analysis, Progress
     from geolayer.cluster.bulk.report import LoadReport
+
+T = TypeVar("T")
 
 
 def connect(
@@ -63,7 +64,8 @@ class Client:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._stubs: dict[str, Stubs] | None = {}
+        self._caller = Caller(session)
+        self._call = self._caller.call
         try:
             session.learn(self._call(Attempts(session, CONNECT_TIMEOUT_S), "describe", pb.DescribeRequest()))
         except BaseException:
@@ -106,6 +108,40 @@ class Client:
         """Run statements, each a text or (text, parameters), in order as one transaction."""
         return self._run(statements, self._session.options(consistency, None, bookmark), timeout, request_id)
 
+    def begin(
+        self,
+        *,
+        read_only: bool = False,
+        consistency: Consistency = "session",
+        slo_ms: float | None = None,
+        timeout: float | None = None,
+        bookmark: str | None = None,
+    ) -> Transaction:
+        """Open a serializable transaction, for a `with` block. `timeout` bounds its whole life."""
+        options = self._session.options(consistency, slo_ms, bookmark)
+        return Transaction(self._caller, TransactionState(self._session, options, read_only, timeout))
+
+    def run_transaction(
+        self,
+        work: Callable[[Transaction], T],
+        *,
+        read_only: bool = False,
+        consistency: Consistency = "session",
+        slo_ms: float | None = None,
+        timeout: float = TIMEOUT_S,
+        bookmark: str | None = None,
+    ) -> T:
+        """Call `work` in a transaction, commit, and return its result.
+
+        After a conflict or a lost node it calls `work` again, once it is sure that nothing was committed.
+        """
+
+        def state_within(timeout_s: float) -> TransactionState:
+            options = self._session.options(consistency, slo_ms, bookmark)
+            return TransactionState(self._session, options, read_only, timeout_s)
+
+        return run_until_committed(self._caller, work, state_within, timeout)
+
     def stream(
         self,
         text: str,
@@ -120,7 +156,13 @@ class Client:
             yield from self.query(text, parameters, consistency=consistency, timeout=timeout).rows
             return
         attempts = Attempts(self._session, timeout)
-        first, replies = self._call(attempts, "query", request, lambda replies: (next(replies), replies))
+        request.prompt_rows = True
+
+        def start(link: Link[Any]) -> tuple[pb.QueryReply, Any]:
+            replies = link.query(request, attempts.remaining_s, self._session.metadata)
+            return next(replies), replies
+
+        first, replies = self._caller.retrying(attempts, start)
         try:
             for reply in chain([first], replies):
                 self._session.advance(reply.bookmark or reply.summary.bookmark)
@@ -172,11 +214,7 @@ class Client:
 
     def resolve(self, request_id: str, *, timeout: float = TIMEOUT_S) -> bool:
         """Whether the write with this id was applied. If it was not, it never will be."""
-        reply = self._call(
-            Attempts(self._session, timeout), "resolve", pb.ResolveRequest(request_id=request_id)
-        )
-        self._session.advance(reply.bookmark)
-        return was_applied(request_id, reply)
+        return self._caller.resolve(Attempts(self._session, timeout), request_id)
 
     def analyze(
         self,
@@ -221,9 +259,7 @@ class Client:
             )
 
     def close(self) -> None:
-        stubs, self._stubs = self._stubs or {}, None
-        for each in stubs.values():
-            each.channel.close()
+        self._caller.close()
 
     def __enter__(self) -> Self:
         return self
@@ -236,27 +272,6 @@ class Client:
     ) -> list[Result]:
         request, may_write = query_request(statements, options)
         attempts = Attempts(self._session, timeout_s, may_write, request_id)
-        results: list[Result] = self._call(attempts, "query", request, results_of)
+        results = results_of(self._call(attempts, "query", request))
         self._session.advance(results[0].bookmark)
         return results
-
-    def _call(
-        self, attempts: Attempts, name: str, request: Any, read: Callable[[Any], Any] = lambda reply: reply
-    ) -> Any:
-        while True:
-            if attempts.request_id:
-                request.options.request_id = attempts.request_id
-            try:
-                method = getattr(self._stubs_at(attempts.endpoint.address), name)
-                return read(method(request, attempts.remaining_s, self._session.metadata))
-            except grpc.RpcError as failure:
-                time.sleep(attempts.pause_after(failure))
-            except (InvalidInput, ValueError) as error:  # the client was closed meanwhile
-                raise attempts.final(InvalidInput(str(error))) from None
-
-    def _stubs_at(self, address: str) -> Stubs:
-        if self._stubs is None:
-            raise InvalidInput("this client has been closed. Connect again.")
-        if address not in self._stubs:
-            self._stubs[address] = Stubs(open_channel(address, self._session.credentials))
-        return self._stubs[address]

@@ -19,6 +19,7 @@ class Stats:
 
     EXPLAIN and PROFILE fill `plan`. PROFILE also fills `rounds`, each as
     `{"straggler": dc, "parts": [{"dc", "items", "bytes", "elapsed_ms"}]}`.
+    `counters` has what statements changed, as in `{"nodes_created": 2}`, without zeros.
     """
 
     elapsed_ms: float
@@ -28,6 +29,7 @@ class Stats:
     dcs: list[str]
     plan: list[str]
     rounds: list[dict[str, Any]]
+    counters: dict[str, int] = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -92,14 +94,21 @@ def stats_of(summary: pb.Summary) -> Stats:
                 for p in each.parts
             ],
         }
-        for each in summary.rounds
+        for each in summary.rounds[:]
     ]
-    dcs, plan = list(summary.dcs), list(summary.plan)
-    return Stats(summary.elapsed_ms, summary.wan_rounds, summary.wan_bytes, summary.wan_ms, dcs, plan, rounds)
+    dcs, plan, counters = (
+        summary.dcs[:],
+        summary.plan[:],
+        dict(sorted(summary.counters.items())) if summary.counters else {},
+    )
+    return Stats(
+        summary.elapsed_ms, summary.wan_rounds, summary.wan_bytes, summary.wan_ms, dcs, plan, rounds, counters
+    )
 
 
 def rows_of(reply: pb.QueryReply) -> list[list[Value]]:
-    return [[read_value(value) for value in row.values] for row in reply.rows]
+    # Slices are quicker: a loop over a repeated field ends by raising IndexError.
+    return [[read_value(value) for value in row.values[:]] for row in reply.rows[:]]
 
 
 def results_of(replies: Iterable[pb.QueryReply]) -> list[Result]:
@@ -107,7 +116,7 @@ def results_of(replies: Iterable[pb.QueryReply]) -> list[Result]:
     tables: list[tuple[list[str], list[list[Value]]]] = []
     for reply in replies:
         if reply.statement == len(tables):
-            tables.append((list(reply.columns), []))
+            tables.append((reply.columns[:], []))
         tables[-1][1].extend(rows_of(reply))
     stats = stats_of(reply.summary)
     return [Result(columns, rows, reply.summary.bookmark, stats) for columns, rows in tables]

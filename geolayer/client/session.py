@@ -11,8 +11,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Final, Literal, TypeAlias
 
-import grpc
-
+from geolayer.client.replies import was_never_run
 from geolayer.errors import (
     Conflict,
     DeadlineExceeded,
@@ -47,26 +46,14 @@ _LEVELS: Final = {"session": pb.SESSION, "strong": pb.STRONG, "eventual": pb.EVE
 _MAY_WRITE: Final = re.compile(r"\b(?:create|merge|set|remove|delete|drop)\b", re.IGNORECASE)
 
 
-class Stubs:
-    """The public calls on one channel, blocking or asyncio."""
-
-    def __init__(self, channel: Any) -> None:
-        self.channel = channel
-
-        def bind(shape: Any, name: str, request: Any, reply: Any) -> Any:
-            return shape(f"/geolayer.v1.Graph/{name}", request.SerializeToString, reply.FromString)
-
-        self.query = bind(channel.unary_stream, "Query", pb.QueryRequest, pb.QueryReply)
-        self.get = bind(channel.unary_unary, "Get", pb.GetRequest, pb.GetReply)
-        self.put = bind(channel.unary_unary, "Put", pb.PutRequest, pb.WriteReply)
-        self.resolve = bind(channel.unary_unary, "Resolve", pb.ResolveRequest, pb.ResolveReply)
-        self.describe = bind(channel.unary_unary, "Describe", pb.DescribeRequest, pb.DescribeReply)
-
-
 @dataclass(frozen=True)
 class Endpoint:
     dc: str
     address: str
+
+    def new_request_id(self) -> str:
+        """Its receipt is kept by the DC that runs it, so that a local write stays local."""
+        return f"{self.dc}/t{int(time.time())}-{os.urandom(12).hex()}"
 
 
 class Session:
@@ -91,9 +78,10 @@ class Session:
         self.nodes_by_shard = [by_shard[shard] for shard in sorted(by_shard)]
 
     def advance(self, bookmark: str) -> None:
-        bookmark_ts(bookmark)
-        with self._lock:
-            self.bookmark = max(self.bookmark, bookmark)
+        if bookmark != self.bookmark:
+            bookmark_ts(bookmark)
+            with self._lock:
+                self.bookmark = max(self.bookmark, bookmark)
 
     def options(
         self, consistency: Consistency = "session", slo_ms: float | None = None, bookmark: str | None = None
@@ -111,14 +99,21 @@ class Attempts:
     """One call's tries. A write keeps its request id from the moment that it may have been applied."""
 
     def __init__(
-        self, session: Session, timeout_s: float, may_write: bool = False, request_id: str | None = None
+        self,
+        session: Session,
+        timeout_s: float,
+        may_write: bool = False,
+        request_id: str | None = None,
+        *,
+        is_patient: bool = False,
     ) -> None:
+        """A patient call waits out a DC that is down."""
         if not timeout_s > 0:
             raise InvalidInput(f"the timeout is {timeout_s}; it must be a number of seconds above 0.")
         self._session, self._endpoints, self._may_write = session, session.endpoints, may_write
         self._started_s = time.monotonic()
         self._deadline_s = self._started_s + timeout_s
-        self._position = 0
+        self._position, self._is_patient = 0, is_patient
         self._pause_s = _PAUSE_S_MIN
         self._may_be_repeat, self._is_unknown = may_write and bool(request_id), False
         self.request_id = request_id or self._new_id()
@@ -131,13 +126,18 @@ class Attempts:
     def remaining_s(self) -> float:
         return min(self._deadline_s - time.monotonic(), 1e8)
 
+    @property
+    def wait_s(self) -> float:
+        """`remaining_s` for a conversation's request, in which 0 would mean the default."""
+        return max(self.remaining_s, 1e-6)
+
     def pause_after(self, failure: Any) -> float:
         """How long to wait before the next try, given a grpc.RpcError. Raises if there should be none."""
         error = from_failure(failure, self.endpoint.address)
         self._session.advance(error.bookmark)
         is_broken = reported_error(failure) is None and not isinstance(error, Overloaded)
         if isinstance(error, OutcomeUnknown) or (
-            self._may_write and is_broken and not _was_never_run(failure)
+            self._may_write and is_broken and not was_never_run(failure)
         ):
             self._is_unknown = True
         lost_node = isinstance(error, OutcomeUnknown) or (is_broken and isinstance(error, Unavailable))
@@ -149,11 +149,13 @@ class Attempts:
                 self.request_id = self._new_id()
             if self._position < len(self._endpoints) and self.remaining_s > 0:
                 return 0
-        hopeful = isinstance(error, Overloaded) or (self._is_unknown and isinstance(error, Unavailable))
+        hopeful = isinstance(error, Overloaded) or (
+            (self._is_unknown or self._is_patient) and isinstance(error, Unavailable)
+        )
         hopeful |= lost_node and time.monotonic() - self._started_s < _RECONNECT_S
         self._pause_s = min(self._pause_s * 2, _PAUSE_S_MAX)
         if hopeful and self.remaining_s > self._pause_s:
-            if self._is_unknown and not lost_node:
+            if (self._is_unknown or self._is_patient) and not lost_node:
                 self._position = 0  # only the DC that keeps the receipt can settle it
             return random.uniform(0.5, 1) * self._pause_s
         raise self.final(error) from None
@@ -172,23 +174,23 @@ class Attempts:
         )
 
     def _new_id(self) -> str:
-        """Its receipt is kept by the DC that runs it, so that a local write stays local."""
-        return f"{self.endpoint.dc}/t{int(time.time())}-{os.urandom(12).hex()}" if self._may_write else ""
+        return self.endpoint.new_request_id() if self._may_write else ""
 
 
 def query_request(statements: Iterable[Statement], options: pb.Options) -> tuple[pb.QueryRequest, bool]:
     """The request, and whether it may write."""
-    request = pb.QueryRequest(options=options)
+    request, may_write = pb.QueryRequest(options=options), False
     for statement in [statements] if isinstance(statements, str) else statements:
         text, parameters = (statement, None) if isinstance(statement, str) else statement
-        if not isinstance(text, str) or not isinstance(parameters, Mapping | None):
+        if not isinstance(text, str) or not (parameters is None or isinstance(parameters, (dict, Mapping))):
             raise InvalidInput("a statement is a string, and its parameters are a dict by name.")
         try:
             message = request.statements.add(text=text)
         except ValueError:
             raise InvalidInput("the statement is not valid Unicode text. Check its encoding.") from None
         write_properties(message.parameters, parameters or {})
-    return request, any(_MAY_WRITE.search(each.text) for each in request.statements)
+        may_write = may_write or bool(_MAY_WRITE.search(text))
+    return request, may_write
 
 
 def was_applied(request_id: str, reply: pb.ResolveReply) -> bool:
@@ -199,8 +201,3 @@ def was_applied(request_id: str, reply: pb.ResolveReply) -> bool:
             request_id=request_id,
         )
     return reply.applied
-
-
-def _was_never_run(failure: Any) -> bool:
-    refused = failure.code() in (grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.StatusCode.UNIMPLEMENTED)
-    return refused or (failure.details() or "").startswith("failed to connect to all addresses")

@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import socket
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Final, NoReturn
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+from google.protobuf.message import DecodeError
 
-from geolayer.errors import Error, InvalidInput
+from geolayer.errors import InvalidInput
 from geolayer.plumbing.admission import Admission
-from geolayer.plumbing.budget import Budget
-from geolayer.plumbing.call import NO_DEADLINE_S, Call
+from geolayer.plumbing.call import Call
 from geolayer.plumbing.channels import MESSAGE_BYTES_MAX, SHARED_OPTIONS
+from geolayer.plumbing.conversations import Conversation, Conversations
+from geolayer.plumbing.guests import GUEST_THREADS, Guests
 from geolayer.plumbing.rpc import INTERNAL_SERVICE, Method, Reply, Request, from_packet, to_packet
 from geolayer.plumbing.security import Role, Security, split_address
 from geolayer.plumbing.status_codes import to_status
+from geolayer.plumbing.waits import Waits
 
-_log = logging.getLogger(__name__)
-
-OVERDUE_S: Final = 5.0
-# The server gives up a little before the caller does, so that the caller hears the cause.
-_REPLY_MARGIN_SHARE: Final = 0.1
-_REPLY_MARGIN_S_MAX: Final = 0.5
+# How long a client may keep a call's place without playing its part.
+REQUEST_WAIT_S_MAX: Final = 120.0  # for its request to arrive
+REPLY_WAIT_S_MAX: Final = 600.0  # for it to take one reply of a stream
+OVERDUE_S: Final = 5.0  # the same, beyond the call's deadline
+_REFUSING_THREADS: Final = 4  # always free, since a refusal waits for nothing
 
 
 class Server:
@@ -56,94 +55,110 @@ class Server:
             ("grpc.http2.lookahead_bytes", 8 << 20),
             ("grpc.http2.bdp_probe", 0),
         ]
-        pool = ThreadPoolExecutor(calls_max, "peer" if for_peers else "client")
-        self._server = grpc.server(pool, options=options, maximum_concurrent_rpcs=calls_max)
-        self._public_streams: dict[grpc.ServicerContext, Budget] = {}
-        self._stopped = threading.Event()
-        self._health = health.HealthServicer()
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        self._public_services = {health.SERVICE_NAME, reflection.SERVICE_NAME}
+        # gRPC's own limit on calls would count those without a token, and refuse health checks.
+        threads = calls_max + GUEST_THREADS + _REFUSING_THREADS
+        self._server = grpc.server(
+            ThreadPoolExecutor(threads, "peer" if for_peers else "client"), options=options
+        )
+        self._waits = Waits()
+        self._guests = Guests(self._server, self._waits)
+        self._public_services: set[str] = set()
+        self._conversations: list[Conversations] = []
         self.address = f"{address.rpartition(':')[0]}:{self._bind(address)}"
 
     def serve(self, method: Method[Request, Reply], handler: Callable[[Request, Call], Reply]) -> None:
-        def unary(data: bytes, context: grpc.ServicerContext) -> bytes:
-            try:
-                call = self._begin(context, method.role)
-                return to_packet(handler(from_packet(data, method.request_type), call))
-            except Exception as error:
-                _abort(context, error)
+        def answer(data: bytes, call: Call) -> bytes:
+            return to_packet(handler(from_packet(data, method.request_type), call))
 
-        self._add(INTERNAL_SERVICE, method.name, grpc.unary_unary_rpc_method_handler(unary))
+        self._add(INTERNAL_SERVICE, method.name, self._unary(method.role, answer))
 
     def serve_stream(
         self, method: Method[Request, Reply], handler: Callable[[Request, Call], Iterator[Reply]]
     ) -> None:
-        def streaming(data: bytes, context: grpc.ServicerContext) -> Iterator[bytes]:
-            try:
-                call = self._begin(context, method.role)
-                for reply in handler(from_packet(data, method.request_type), call):
-                    yield to_packet(reply)
-            except Exception as error:
-                _abort(context, error)
+        def answer(data: bytes, call: Call) -> Iterator[bytes]:
+            return map(to_packet, handler(from_packet(data, method.request_type), call))
 
-        self._add(INTERNAL_SERVICE, method.name, grpc.unary_stream_rpc_method_handler(streaming))
+        self._add(INTERNAL_SERVICE, method.name, self._streaming(method.role, answer))
 
     def serve_public(
         self, descriptor: Any, role: Role, request_type: Any, handler: Callable[[Any, Call], Any]
     ) -> None:
         """Serve the method of the public API that has this protobuf `descriptor`."""
 
-        def unary(request: Any, context: grpc.ServicerContext) -> bytes:
-            try:
-                return bytes(handler(request, self._begin(context, role)).SerializeToString())
-            except Exception as error:
-                _abort(context, error)
+        def answer(data: bytes, call: Call) -> bytes:
+            return bytes(handler(parsed(request_type, data), call).SerializeToString())
 
-        def streaming(request: Any, context: grpc.ServicerContext) -> Iterator[bytes]:
-            try:
-                call = self._begin(context, role)
-                self._public_streams[context] = call.budget
-                if not context.add_callback(lambda: self._forget_stream(context)):
-                    self._forget_stream(context)
-                for reply in handler(request, call):
-                    yield reply.SerializeToString()
-            except Exception as error:
-                _abort(context, error)
+        def answers(data: bytes, call: Call) -> Iterator[bytes]:
+            return (reply.SerializeToString() for reply in handler(parsed(request_type, data), call))
 
         service = descriptor.containing_service.full_name
         self._public_services.add(service)
-        if descriptor.server_streaming:
-            self._add(
-                service,
-                descriptor.name,
-                grpc.unary_stream_rpc_method_handler(streaming, request_type.FromString),
-            )
-        else:
-            self._add(
-                service, descriptor.name, grpc.unary_unary_rpc_method_handler(unary, request_type.FromString)
-            )
+        served = self._streaming(role, answers) if descriptor.server_streaming else self._unary(role, answer)
+        self._add(service, descriptor.name, served)
+
+    def serve_conversations(self, descriptor: Any, role: Role, begin: Callable[[], Conversation]) -> None:
+        """Serve a public method whose streams each carry many calls. Those take places in `admission`."""
+
+        def accept(metadata: Any) -> tuple[Conversation, Callable[[Role], None]]:
+            authorize = self._authorizer(metadata)
+            authorize(role)
+            return begin(), authorize
+
+        path = f"/{descriptor.containing_service.full_name}/{descriptor.name}"
+        self._conversations.append(Conversations(self._server, path, accept))
 
     def start(self) -> None:
-        reflection.enable_server_reflection(sorted(self._public_services), self._server)
-        for service in self._public_services:
-            self._health.set(service, health_pb2.HealthCheckResponse.SERVING)
+        self._guests.announce(self._public_services)
         self._server.start()
-        threading.Thread(target=self._end_overdue_streams, daemon=True).start()
+        self._waits.start()
+        for each in self._conversations:
+            each.start()
 
     def stop(self, grace_s: float) -> None:
-        self._health.enter_graceful_shutdown()
+        self._guests.announce_stop()
+        for each in self._conversations:
+            each.wind_down()
         self._server.stop(grace_s).wait()
-        self._stopped.set()
+        for each in self._conversations:
+            each.stop()
+        self._waits.stop()
 
-    def _forget_stream(self, context: grpc.ServicerContext) -> None:
-        self._public_streams.pop(context, None)
+    # Both kinds are declared to take a stream of requests. gRPC then calls them before the request has
+    # arrived, so a caller gets neither a thread nor memory for long until it is admitted.
 
-    def _end_overdue_streams(self) -> None:
-        """A client that sets no deadline and stops reading would otherwise keep its thread for ever."""
-        while not self._stopped.wait(1):
-            for context, budget in list(self._public_streams.items()):
-                if budget.remaining_s() < -OVERDUE_S:
-                    context.cancel()
+    def _unary(self, role: Role, answer: Callable[[bytes, Call], bytes]) -> grpc.RpcMethodHandler[Any, Any]:
+        def unary(requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+            try:
+                call = self._begin(context, role)
+                with self.admission:
+                    return answer(self._request(requests, context), call)
+            except Exception as error:
+                _abort(context, error)
+
+        return grpc.stream_unary_rpc_method_handler(unary)
+
+    def _streaming(
+        self, role: Role, answer: Callable[[bytes, Call], Iterator[bytes]]
+    ) -> grpc.RpcMethodHandler[Any, Any]:
+        def streaming(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+            try:
+                call = self._begin(context, role)
+                with self.admission:
+                    for reply in answer(self._request(requests, context), call):
+                        wait_s = min(call.budget.remaining_s() + OVERDUE_S, REPLY_WAIT_S_MAX)
+                        with self._waits.at_most(wait_s, context):
+                            yield reply
+            except Exception as error:
+                _abort(context, error)
+
+        return grpc.stream_stream_rpc_method_handler(streaming)
+
+    def _request(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+        try:
+            with self._waits.at_most(REPLY_WAIT_S_MAX if self._for_peers else REQUEST_WAIT_S_MAX, context):
+                return next(requests)
+        except (StopIteration, grpc.RpcError):
+            raise InvalidInput("the call ended before its request had arrived.") from None
 
     def _add(self, service: str, name: str, handler: grpc.RpcMethodHandler[Any, Any]) -> None:
         self._server.add_generic_rpc_handlers(
@@ -168,20 +183,28 @@ class Server:
         except (OSError, RuntimeError) as error:
             raise cannot_listen(address, error) from None
 
-    def _begin(self, context: grpc.ServicerContext, role: Role) -> Call:
-        def authorize(needed: Role) -> None:
-            if self._security.enabled and not self._for_peers:
-                header = next(
-                    (value for key, value in context.invocation_metadata() if key == "authorization"), ""
-                )
-                self._security.authorize(str(header).removeprefix("Bearer "), needed)
+    def _authorizer(self, metadata: Any) -> Callable[[Role], None]:
+        if self._for_peers or not self._security.enabled:
+            return lambda _needed: None
+        header = next((value for key, value in metadata if key == "authorization"), "")
+        return partial(self._security.authorize, str(header).removeprefix("Bearer "))
 
-        authorize(role)
-        remaining_s = min(context.time_remaining(), NO_DEADLINE_S)
-        budget = Budget.of_seconds(remaining_s - min(remaining_s * _REPLY_MARGIN_SHARE, _REPLY_MARGIN_S_MAX))
+    def _begin(self, context: grpc.ServicerContext, role: Role) -> Call:
+        call = Call.within(context.time_remaining(), self._authorizer(context.invocation_metadata()))
+        call.authorize(role)
+        budget = call.budget
         if not context.add_callback(lambda: setattr(budget, "cancelled", True)):
             budget.cancelled = True
-        return Call(budget, authorize)
+        return call
+
+
+def parsed(message_type: Any, data: bytes) -> Any:
+    try:
+        return message_type.FromString(data)
+    except DecodeError:
+        raise InvalidInput(
+            f"the request is not a {message_type.DESCRIPTOR.name}, or is nested too deep. See graph.proto."
+        ) from None
 
 
 def cannot_listen(address: str, error: Exception) -> InvalidInput:
@@ -191,9 +214,6 @@ def cannot_listen(address: str, error: Exception) -> InvalidInput:
 
 
 def _abort(context: grpc.ServicerContext, error: Exception) -> NoReturn:
-    if not isinstance(error, Error):
-        _log.error("a call failed unexpectedly", exc_info=error)
-        error = Error(f"internal error ({type(error).__name__}: {error}). The server's log has the details.")
     code, message, metadata = to_status(error)
     context.set_trailing_metadata(metadata)
     context.abort(code, message)

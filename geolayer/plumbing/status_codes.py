@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Sequence
 from typing import Any, Final
 
 import grpc
@@ -9,7 +11,12 @@ import grpc
 from geolayer import errors
 from geolayer.proto.graph_pb2 import ErrorDetail
 
+_log = logging.getLogger(__name__)
+
 DETAIL_KEY: Final = "geolayer-error-bin"
+# In a conversation's metadata: initial, if it was accepted; trailing, if the server ended it between calls.
+ACCEPTED_KEY: Final = "geolayer-accepted"
+BETWEEN_CALLS_KEY: Final = "geolayer-between-calls"
 MESSAGE_BYTES_MAX: Final = 2000  # gRPC refuses metadata from about 8 KB, and escapes triple the length
 
 _CODE_BY_ERROR: Final[dict[type[errors.Error], grpc.StatusCode]] = {
@@ -31,17 +38,52 @@ _CODE_BY_ERROR: Final[dict[type[errors.Error], grpc.StatusCode]] = {
 _ERROR_BY_NAME: Final = {kind.__name__: kind for kind in _CODE_BY_ERROR}
 
 
-def to_status(error: errors.Error) -> tuple[grpc.StatusCode, str, tuple[tuple[str, bytes]]]:
-    """The code, message and trailing metadata that stand for `error`."""
+class Failure(grpc.RpcError):
+    """A failed call of a conversation, in the shape in which gRPC reports its own."""
+
+    def __init__(self, code: grpc.StatusCode, details: str, metadata: Sequence[Any] = ()) -> None:
+        self._code, self._details, self._metadata = code, details, metadata
+
+    @classmethod
+    def of_detail(cls, message: str, detail: ErrorDetail) -> Failure:
+        code = _CODE_BY_ERROR[_ERROR_BY_NAME.get(detail.error, errors.Error)]
+        return cls(code, message, ((DETAIL_KEY, detail.SerializeToString()),))
+
+    def code(self) -> grpc.StatusCode:
+        return self._code
+
+    def details(self) -> str:
+        return self._details
+
+    def trailing_metadata(self) -> Any:
+        return self._metadata
+
+
+def to_detail(error: Exception) -> tuple[str, ErrorDetail]:
+    """What the caller is told of `error`. One that is not GeoLayer's is a bug, and is logged."""
+    if not isinstance(error, errors.Error):
+        _log.error("a call failed unexpectedly", exc_info=error)
+        error = errors.Error(
+            f"internal error ({type(error).__name__}: {error}). The server's log has the details."
+        )
     kind = next(base for base in type(error).__mro__ if base in _CODE_BY_ERROR)
     fields = {
         name: value for name, value in vars(error).items() if name in ErrorDetail.DESCRIPTOR.fields_by_name
     }
-    detail = ErrorDetail(error=kind.__name__, **fields)
     message = str(error).encode(errors="replace")
     if len(message) > MESSAGE_BYTES_MAX:
         message = message[: MESSAGE_BYTES_MAX // 2] + b" ... " + message[-MESSAGE_BYTES_MAX // 2 :]
-    return _CODE_BY_ERROR[kind], message.decode(errors="ignore"), ((DETAIL_KEY, detail.SerializeToString()),)
+    return message.decode(errors="ignore"), ErrorDetail(error=kind.__name__, **fields)
+
+
+def to_status(error: Exception) -> tuple[grpc.StatusCode, str, tuple[tuple[str, bytes]]]:
+    """The code, message and trailing metadata that stand for `error`."""
+    failure = Failure.of_detail(*to_detail(error))
+    return failure.code(), failure.details(), failure.trailing_metadata()
+
+
+def ended_between_calls(failure: Any) -> bool:
+    return any(key == BETWEEN_CALLS_KEY for key, _ in failure.trailing_metadata() or ())
 
 
 def reported_error(failure: Any) -> errors.Error | None:

@@ -27,7 +27,10 @@ def write_summary(message: pb.Summary, summary: Summary, names: Sequence[str]) -
     """`names` are those of the DCs, by shard."""
     message.bookmark, message.elapsed_ms, usage = summary.bookmark, summary.elapsed_ms, summary.usage
     message.dcs.extend(summary.dcs)
-    message.plan.extend(summary.plan)
+    if summary.plan:
+        message.plan.extend(summary.plan)
+    if summary.counters:
+        message.counters.update(summary.counters.nonzero())
     if usage.rounds:
         message.wan_rounds, message.wan_bytes = len(usage.rounds), usage.size_bytes
         message.wan_ms = usage.elapsed_ms

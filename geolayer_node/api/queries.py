@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
-from operator import attrgetter
 from typing import Final
 
 from geolayer.errors import LimitExceeded
@@ -16,53 +14,65 @@ from geolayer_node.sessions.query import Page, Query
 
 # Stock gRPC clients refuse a message above 4 MiB.
 REPLY_BYTES_TARGET: Final = 512 << 10
+FIRST_PROMPT_REPLY_BYTES: Final = 1 << 10  # each further one may be four times the last
 ROW_BYTES_MAX: Final = 64 << 20
 
 
-def replies(query: Query, message: pb.QueryRequest, names: Sequence[str]) -> Iterator[pb.QueryReply]:
+def replies(
+    query: Query, message: pb.QueryRequest, names: Sequence[str], *, commits: bool
+) -> Iterator[pb.QueryReply]:
     """The last rows travel with the summary, so that a short result is one message."""
-    last = pb.QueryReply()
-    if query.writes:
+    encoder = _Encoder(query, is_held=commits, is_prompt=message.prompt_rows and not commits)
+    if commits:
         packed = query.write(
-            lambda pages: pack([reply.SerializeToString() for reply in _encoded(query, pages)]),
-            b"".join(each.SerializeToString(deterministic=True) for each in message.statements),
+            encoder.packed,
+            b"".join([each.SerializeToString(deterministic=True) for each in message.statements]),
         )
-        *held, last = map(pb.QueryReply.FromString, unpack(packed, list[bytes]))
-        earlier = iter(held)
-    else:
-
-        def all_but_last(pages: Iterator[Page]) -> Iterator[pb.QueryReply]:
-            nonlocal last
-            for position, reply in enumerate(_encoded(query, pages)):
-                if position:
-                    yield last
-                last = reply
-
-        earlier = query.read(all_but_last)
-    for reply in earlier:
+        *held, encoder.last = map(pb.QueryReply.FromString, unpack(packed, list[bytes]))
+    for reply in held if commits else query.read(encoder.all_but_last):
         reply.bookmark = query.bookmark
         yield reply
-    write_summary(last.summary, query.summary(), names)
-    yield last
+    write_summary(encoder.last.summary, query.summary(), names)
+    yield encoder.last
 
 
-def _encoded(query: Query, pages: Iterator[Page]) -> Iterator[pb.QueryReply]:
-    budget = query.request.budget
-    for position, own in groupby(pages, attrgetter("statement")):
-        reply, size_bytes = pb.QueryReply(statement=position, columns=query.columns[position]), 0
-        for row in (row for page in own for row in page.rows):
-            if size_bytes >= REPLY_BYTES_TARGET:
-                budget.charge(size_bytes if query.writes else 0)  # held until the commit
-                budget.check()
+class _Encoder:
+    last: pb.QueryReply
+
+    def __init__(self, query: Query, *, is_held: bool, is_prompt: bool) -> None:
+        self._query, self._is_held, self._is_prompt = query, is_held, is_prompt
+
+    def packed(self, pages: Iterator[Page]) -> bytes:
+        earlier = [reply.SerializeToString() for reply in self.all_but_last(pages)]
+        return pack([*earlier, self.last.SerializeToString()])
+
+    def all_but_last(self, pages: Iterator[Page]) -> Iterator[pb.QueryReply]:
+        """Leaves the last in `last`."""
+        columns, budget = self._query.columns, self._query.request.budget
+        target_bytes = FIRST_PROMPT_REPLY_BYTES if self._is_prompt else REPLY_BYTES_TARGET
+        reply, position, size_bytes = pb.QueryReply(columns=columns[0]), 0, 0
+        for page in pages:
+            if page.statement != position:
+                yield reply
+                position, size_bytes = page.statement, 0
+                reply = pb.QueryReply(statement=position, columns=columns[position])
+            for row in page.rows:
+                if size_bytes >= target_bytes:
+                    budget.charge(size_bytes if self._is_held else 0)
+                    budget.check()
+                    yield reply
+                    reply, size_bytes = pb.QueryReply(statement=position), 0
+                    target_bytes = min(4 * target_bytes, REPLY_BYTES_TARGET)
+                encoded = reply.rows.add()
+                add = encoded.values.add
+                for value in row:
+                    write_value(add(), value)
+                size_bytes += encoded.ByteSize() + 2
+                if size_bytes > ROW_BYTES_MAX:
+                    raise LimitExceeded(
+                        f"a row is larger than {ROW_BYTES_MAX >> 20} MiB. Return its lists as rows."
+                    )
+            if self._is_prompt and size_bytes:  # the next page may be long in coming
                 yield reply
                 reply, size_bytes = pb.QueryReply(statement=position), 0
-            message = reply.rows.add()
-            add = message.values.add
-            for value in row:
-                write_value(add(), value)
-            size_bytes += message.ByteSize() + 2
-            if size_bytes > ROW_BYTES_MAX:
-                raise LimitExceeded(
-                    f"a row is larger than {ROW_BYTES_MAX >> 20} MiB. Return its lists as rows."
-                )
-        yield reply
+        self.last = reply

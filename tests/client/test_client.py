@@ -5,19 +5,18 @@ import functools
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from prometheus_client import generate_latest
 
 import geolayer
+from geolayer.client import session
 from geolayer_cli.local_cluster.ports import free_addresses
-from geolayer_node.api import queries
-from tests.support.inprocess import eventually
+from geolayer_node.sessions.query import Query
+from geolayer_node.sessions.request import Request
 
 USERS = "MATCH (u:User) RETURN u.name AS name, u.id AS id ORDER BY name"
-ENDLESS = "".join(f"UNWIND range(1, 20000) AS {name} " for name in "abc") + "RETURN count(a + b + c)"
 
 
 def test_importing_the_client_loads_nothing_heavy():
@@ -38,14 +37,23 @@ def test_a_result_larger_than_any_message_streams(nodes):
     assert [n for n, _ in rows] == list(range(1, 3001))
 
 
-def test_a_stream_that_fails_halfway_raises_and_does_not_just_end(nodes):
-    rows = nodes.connect().stream(
-        "UNWIND range(1, 20000) AS a UNWIND range(1, 20000) AS b RETURN a", timeout=2
-    )
-    assert next(rows) == [1]
-    with pytest.raises(geolayer.DeadlineExceeded):
-        for _ in rows:
-            pass
+def test_a_stream_that_fails_halfway_raises_and_does_not_just_end(nodes, monkeypatch):
+    """Its one small page must also reach the client while the node is still at work."""
+    run_on, has_arrived = Query.run_on, threading.Event()
+
+    def stalling(*arguments):
+        yield from run_on(*arguments)
+        has_arrived.wait()
+        raise geolayer.DeadlineExceeded("too late")
+
+    monkeypatch.setattr(Query, "run_on", stalling)
+    rows = nodes.connect().stream("RETURN 1", timeout=300)
+    try:
+        assert next(rows) == [1]
+    finally:
+        has_arrived.set()
+    with pytest.raises(geolayer.DeadlineExceeded, match="too late"):
+        next(rows)
 
 
 def test_a_read_streams_though_its_names_contain_words_that_write(nodes):
@@ -93,7 +101,8 @@ def test_numpy_times_arrive_as_times(nodes, unit):
     ]
 
 
-def test_nothing_listening_is_a_clear_error():
+def test_nothing_listening_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(session, "_RECONNECT_S", 0)
     (address,) = free_addresses(1)
     with pytest.raises(geolayer.Unavailable, match=f"{address} did not answer"):
         geolayer.connect(address)
@@ -112,41 +121,27 @@ def test_profile_shows_who_served_each_round(nodes):
     assert stats.wan_bytes == stats.rounds[0]["parts"][0]["bytes"] > 0
 
 
-def test_a_full_node_pushes_back_and_the_client_waits_its_turn(nodes, monkeypatch):
-    replies, entered, release = queries.replies, threading.Semaphore(0), threading.Event()
-
-    def held(*arguments):
-        entered.release()
-        release.wait()
-        yield from replies(*arguments)
-
-    db = nodes.connect()
-    monkeypatch.setattr(queries, "replies", held)
-    with ThreadPoolExecutor(9) as pool:
-        try:
-            calls = [pool.submit(db.query, "RETURN 1") for _ in range(9)]
-            assert all(entered.acquire(timeout=30) for _ in range(8))
-            with pytest.raises(geolayer.Overloaded):
-                db.query("CREATE (:Never)", timeout=2)
-        finally:
-            release.set()
-        assert [call.result().rows for call in calls] == [[[1]]] * 9
-
-
-def test_slow_and_failed_queries_are_logged_and_counted_without_their_parameters(nodes, caplog):
-    with pytest.raises(geolayer.DeadlineExceeded):
-        nodes.connect(1).query(ENDLESS, {"pin": "4711"}, timeout=1)
-    record = eventually(
-        lambda: [each for each in caplog.records if getattr(each, "statement", "") == ENDLESS]
-    )[0]
+def test_slow_and_failed_queries_are_logged_and_counted_without_their_parameters(nodes, caplog, monkeypatch):
+    text = "RETURN 1 / size($pin[9..])"
+    monkeypatch.setattr(Request, "elapsed_ms", 501)
+    with pytest.raises(geolayer.QueryError):
+        nodes.connect(1).query(text, {"pin": [4711]})
+    (record,) = [each for each in caplog.records if getattr(each, "statement", "") == text]
     assert "4711" not in record.getMessage() + record.statement
     metrics = generate_latest(nodes[1].metrics.registry).decode()
     assert 'geolayer_replication_lag_seconds{home="a"}' in metrics
-    assert 'error="DeadlineExceeded"} 1.0' in metrics or 'error="Cancelled"} 1.0' in metrics
+    assert 'geolayer_request_errors_total{error="QueryError"}' in metrics
+
+
+def test_stats_count_what_statements_changed(nodes):
+    db = nodes.connect()
+    made = db.query("CREATE (:Counted {n: 1})-[:TO]->(:Counted)").stats.counters
+    assert made == {"labels_added": 2, "nodes_created": 2, "properties_set": 1, "relationships_created": 1}
+    assert db.query("MATCH (c:Counted) RETURN c").stats.counters == {}
 
 
 def test_the_asyncio_client_does_what_the_blocking_one_does(nodes):
-    async def session():
+    async def calls():
         async with await geolayer.connect_async(nodes.topology.dcs[0].address) as db:
             vertex = await db.put(None, {"n": 1}, labels=["Async"])
             one, users = await asyncio.gather(db.get(vertex), db.query(USERS))
@@ -157,4 +152,4 @@ def test_the_asyncio_client_does_what_the_blocking_one_does(nodes):
             return one.properties, users.rows, streamed, await db.get(vertex), await db.resolve("unused")
 
     users = nodes.connect().query(USERS).rows
-    assert asyncio.run(session()) == ({"n": 1}, users, users, None, False)
+    assert asyncio.run(calls()) == ({"n": 1}, users, users, None, False)

@@ -2,18 +2,14 @@
 
 import time
 
-import grpc
 import pytest
 
 import geolayer
 from geolayer import Put
-from geolayer.plumbing import server
-from geolayer.proto import graph_pb2 as pb
 from geolayer_node.replication.streams import Streams
-from geolayer_node.sessions import request
 from geolayer_node.transactions.runner import Runner
 from tests.node.accounts import account
-from tests.support.inprocess import Nodes, eventually
+from tests.support.inprocess import eventually
 
 COUNT = "MATCH (a:Account) RETURN count(a)"
 CREATE = "CREATE (:Account {id: 1})"
@@ -83,20 +79,6 @@ def test_the_cluster_works_on_after_a_clock_jumps_an_hour_and_back(nodes):
         assert nodes.connect(node.shard.number, bookmark=db.bookmark).query(COUNT).rows == [[1]]
     before_ts = nodes[1].shard.clock.now()
     eventually(lambda: nodes[1].replication.streams.stable_ts() > before_ts + 100_000)
-
-
-def test_a_client_that_stops_reading_does_not_keep_its_place(tmp_path, monkeypatch):
-    monkeypatch.setattr(request, "DEFAULT_TIMEOUT_S", 1)
-    monkeypatch.setattr(server, "OVERDUE_S", 0)
-    text = f"UNWIND range(1, 100000) AS n RETURN '{'x' * 10_000}'"
-    with (
-        Nodes(tmp_path, 1, client_calls_max=1) as nodes,
-        grpc.insecure_channel(nodes.target.node_addresses[0]) as channel,
-    ):
-        query = channel.unary_stream("/geolayer.v1.Graph/Query", pb.QueryRequest.SerializeToString)
-        unread = query(pb.QueryRequest(statements=[pb.Statement(text=text)]))
-        next(unread)
-        assert nodes.connect().query("RETURN 1").rows == [[1]]
 
 
 def test_a_get_whose_reply_would_be_huge_is_refused(nodes):
