@@ -29,6 +29,12 @@ CONSISTENCY = click.Choice(["session", "strong", "eventual"], case_sensitive=Fal
 @click.option("--timeout", default=TIMEOUT_S, type=click.FloatRange(0, min_open=True), help="In seconds.")
 @click.option("--request-id", help="Makes a write safe to repeat.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option(
+    "--for-spreadsheet",
+    "defuse",
+    is_flag=True,
+    help="With --csv: keep text such as =1+1 from running as a formula.",
+)
 @json_option
 @click.argument("cypher")
 def query(
@@ -37,6 +43,7 @@ def query(
     params: str,
     bookmark: str | None,
     as_csv: bool,
+    defuse: bool,
     as_json: bool,
     cypher: str,
     **options: Any,
@@ -44,10 +51,12 @@ def query(
     """Run the openCypher statement CYPHER ("-" reads it from standard input)."""
     if as_csv and as_json:
         raise click.UsageError("choose one of --csv and --json.")
+    if defuse and not as_csv:
+        raise click.UsageError("--for-spreadsheet needs --csv.")
     parameters = parse_parameters(params)
     with session_at(target, dc or target.topology.names[0], bookmark) as db:
         result = db.query("".join(piped_lines()) if cypher == "-" else cypher, parameters, **options)
-    print_result(result, "json" if as_json else "csv" if as_csv else "table")
+    print_result(result, "json" if as_json else "csv" if as_csv else "table", defuse=defuse)
 
 
 def piped_lines() -> Iterator[str]:
