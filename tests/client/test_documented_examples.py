@@ -26,10 +26,12 @@ def printed_by(example, nodes, folder):
 
 
 @pytest.mark.parametrize(
-    ("words", "output"), [("PutEdge(ines", "[['Kofi', 30]]\n"), ("asyncio.run", "[1]\n[2]\n")]
+    ("words", "output"),
+    [("PutEdge(ines", "[['Kofi', 30]]\n"), ("asyncio.run", "[1]\n[2]\n"), ("def withdraw", "70\n")],
 )
-def test_the_python_examples(nodes, tmp_path, words, output):
-    assert printed_by(block_with(words), nodes, tmp_path) == output
+def test_the_python_examples(nodes, capsys, words, output):
+    exec(block_with(words), {"address": nodes.topology.dcs[0].address})
+    assert capsys.readouterr().out == output
 
 
 def test_a_client_made_only_from_the_proto_file(nodes, tmp_path):
