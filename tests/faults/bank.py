@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import geolayer
 from geolayer_cli.commands.verify import verify_cluster
+from tests.faults.bolt_teller import BoltTeller
 from tests.support.inprocess import eventually
 
 OPENING_BALANCE = 1000
@@ -19,7 +20,13 @@ TRANSFER = """
 TOTAL = "MATCH (a:Account) RETURN sum(a.balance), count(a)"
 TRANSFERS = "MATCH (:Account)-[t:TRANSFER]->() RETURN count(t)"
 OWN_TRANSFER = "MATCH (:Account {id: $target})<-[t:TRANSFER {id: $id}]-() RETURN count(t)"
-EXPECTED_FAILURES = (geolayer.Unavailable, geolayer.DeadlineExceeded, geolayer.Conflict, geolayer.Overloaded)
+EXPECTED_FAILURES = (
+    geolayer.Unavailable,
+    geolayer.DeadlineExceeded,
+    geolayer.Conflict,
+    geolayer.Overloaded,
+    geolayer.StorageError,
+)
 
 
 @dataclass
@@ -27,6 +34,8 @@ class History:
     acknowledged: set = field(default_factory=set)
     refused: set = field(default_factory=set)
     unknown: dict = field(default_factory=dict)  # transfer id: request id
+    by_bolt: set = field(default_factory=set)  # those of the acknowledged that went through the driver
+    undecidable: set = field(default_factory=set)  # Bolt has no receipts, so these may have happened once
     totals: list = field(default_factory=list)  # level, sum of balances, accounts
     own_reads: list = field(default_factory=list)  # transfer id, times seen
     counts_by_session: list = field(default_factory=list)  # transfers seen by each read, in order
@@ -50,9 +59,16 @@ class Bank:
                 self._opening_bookmark = db.bookmark
 
     @contextmanager
-    def busy(self, sessions):
+    def busy(self, sessions, bolt_sessions=0):
         stop = threading.Event()
         threads = [threading.Thread(target=self._session, args=(number, stop)) for number in range(sessions)]
+        for number in range(bolt_sessions):
+            teller = BoltTeller(
+                self.target, self.accounts, self.history, random.Random(f"{self._seed}/bolt/{number}")
+            )
+            threads.append(
+                threading.Thread(target=teller.work, args=(stop, self._think_s, self._opening_bookmark))
+            )
         for thread in threads:
             thread.start()
         try:
@@ -85,7 +101,7 @@ class Bank:
         found = {
             "lost": sorted(happened - set(applied)),
             "twice": [transfer for transfer, times in applied.items() if times > 1],
-            "refused but applied": sorted(set(applied) - happened),
+            "refused but applied": sorted(set(applied) - happened - history.undecidable),
             "balances": [row for row in balances.rows if expected[row[0]] != row[1]],
             "total": [
                 each

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 from tests.faults.bank import Bank
+from tests.faults.clocks import settable_clocks
 from tests.faults.nemesis import Nemesis
 from tests.simulation.world import run_schedules
 from tests.support.cluster import running_cluster, small_topology
@@ -16,15 +17,25 @@ from tests.support.inprocess import eventually
 
 def run_faults(folder, fault_count, seed, dcs="abcd"):
     """The faults dealt, the clients' history, and the violations by checker."""
-    with running_cluster(folder, small_topology(dcs, rtt_ms=30), node_args=["--history-s", "60"]) as cluster:
-        bank, nemesis = Bank(cluster.target, seed, think_s=0.3), Nemesis(cluster, seed)
+    topology = small_topology(dcs, rtt_ms=30)
+    with (
+        settable_clocks(folder / "clocks", dcs) as set_clock,
+        running_cluster(folder / "cluster", topology, node_args=["--history-s", "60"]) as cluster,
+    ):
+        bank, nemesis = Bank(cluster.target, seed, think_s=0.3), Nemesis(cluster, seed, set_clock)
         bank.open()
-        with bank.busy(sessions=6):
+        with bank.busy(sessions=4, bolt_sessions=2):
             eventually(lambda: bank.history.own_reads)
             nemesis.strike(fault_count)
-            before = len(bank.history.acknowledged)
-            eventually(lambda: len(bank.history.acknowledged) > before + 10)  # it recovers by itself
-        return nemesis.faults, bank.history, bank.violations()
+            history = bank.history  # it recovers by itself, for clients of both protocols
+            before, before_by_bolt = len(history.acknowledged), len(history.by_bolt)
+            eventually(
+                lambda: len(history.acknowledged) > before + 10 and len(history.by_bolt) > before_by_bolt, 180
+            )
+        violations = bank.violations()
+        if served := nemesis.disks.served_from_older_folders:
+            violations["served from an older folder"] = served
+        return nemesis.faults, bank.history, violations
 
 
 def main():

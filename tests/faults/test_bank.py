@@ -17,9 +17,10 @@ from tests.support.inprocess import EVERYTHING, Nodes, eventually
 
 
 def test_no_money_is_lost_or_made_under_faults(tmp_path):
-    faults, history, violations = run_faults(tmp_path, fault_count=6, seed=1, dcs="abc")
+    faults, history, violations = run_faults(tmp_path, fault_count=9, seed=1, dcs="abc")
     assert violations == {}
     assert faults["nodes killed"] == 2
+    assert faults["logs damaged and refused"] == faults["folders rolled back"] == faults["clocks jumped"] == 1
     assert history.totals
 
 
