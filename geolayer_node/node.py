@@ -87,6 +87,7 @@ class Node:
         self._every(min(10.0, self.settings.history_s), shard.forget_the_old)
         self._every(DRIVE_PERIOD_S, self.builds.drive)
         self._every(EXPIRE_PERIOD_S, self.sessions.open_transactions.expire)
+        self._every(10.0, lambda: self.sources.bulk.pack_missed_pages(self._has_room_to_spare))
         self._every(SWEEP_PERIOD_S, self.loads.sweep)
         self.peer_server.start()
         self.replication.streams.start()
@@ -173,6 +174,9 @@ class Node:
                 f"the disk of {self.dc} is nearly full ({free_bytes >> 20} MiB free), so it takes no writes. "
                 "Free some space."
             )
+
+    def _has_room_to_spare(self) -> bool:
+        return not self.stopping.is_set() and self.disk.free_bytes() > 2 * self.settings.free_bytes_min
 
     def _fail(self, error: StorageError) -> None:
         """What is on disk is now unknown. Stopping lets recovery decide, and lets peers use other copies."""
