@@ -50,7 +50,7 @@ def test_neomodel_keeps_a_model_with_relationships_and_a_unique_property(neomode
     ines.refresh()
     assert ines.age == 31
     ines.country.disconnect(ghana)
-    assert [each.name for each in Citizen.nodes.filter(country__code="GH")] == ["Kofi"]
+    assert [each.name for each in Citizen.nodes if each.country.is_connected(ghana)] == ["Kofi"]
     ines.delete()
     assert len(Citizen.nodes) == 1
 
