@@ -61,7 +61,7 @@ class Watch:
         self.trouble = ""
         self.run = ""  # the one that passed the greeting; none once its stream has broken
         self._heard_s = time.monotonic() - SILENCE_S
-        self._streamed_s = -math.inf
+        self._met_s = self._streamed_s = -math.inf
         self._is_in_doubt = True
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._watch, name=f"watch {dc.name}", daemon=True)
@@ -79,6 +79,9 @@ class Watch:
     def silence_s(self) -> float:
         """It counts only once the peer has been asked, so that a pause of this process blames nobody."""
         return time.monotonic() - self._heard_s if self._is_in_doubt or self.trouble else 0.0
+
+    def met(self, run: str) -> None:
+        self._met_s, self.run = time.monotonic(), run
 
     def allow_for(self, rtt_s: float) -> None:
         """The link may be far longer than the topology says, and the pulse must connect over it too."""
@@ -108,8 +111,13 @@ class Watch:
                 self._heard_s = max(self._heard_s, time.monotonic() - QUIET_S)
             self._is_in_doubt = True
             has_failed = not self._feel_pulse(has_failed)
-            if has_failed and self.run and self.silence_s() >= SILENCE_S_MAX:
+            if has_failed and self.run and self._is_overdue():
                 self._hang_up()
+
+    def _is_overdue(self) -> bool:
+        """After a greeting, the other connections first get the time to open."""
+        since_opened_s = time.monotonic() - self._met_s - self._pulse.dialling.connect_s
+        return min(self.silence_s(), since_opened_s) >= SILENCE_S_MAX
 
     def _feel_pulse(self, was_away: bool) -> bool:
         """Until the stream speaks again. Returns False if the pulse is lost before that."""

@@ -27,6 +27,7 @@ class Census:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_shard: dict[int, Statistics] = {}
+        self._refreshing = threading.Lock()  # held for one sample of each label
         self._combining = threading.Lock()
         self._counted_log_end = self._sampled_log_end = 0
         self.own = self.total = Statistics()
@@ -39,9 +40,18 @@ class Census:
 
     def refresh(self, log_end: int) -> None:
         """Sample again if the counts have drifted, or if enough was written that the degrees may have."""
-        if log_end == self._counted_log_end:
-            return
-        self._counted_log_end = log_end
+        with self._refreshing:
+            if log_end != self._counted_log_end:
+                self._recount(log_end)
+                self._counted_log_end = log_end
+
+    def hear(self, shard: int, statistics: Statistics) -> None:
+        with self._combining:
+            if self._by_shard.get(shard, Statistics()) != statistics:
+                self._by_shard[shard] = statistics
+                self.total = _combine(list(self._by_shard.values()))
+
+    def _recount(self, log_end: int) -> None:
         counts, before = self.vertices_by_label(), self.own.vertices_by_label
         drifted = any(abs(n - before.get(label, 0)) > _DRIFT_SHARE * n for label, n in counts.items())
         written_bytes = log_end - self._sampled_log_end
@@ -49,12 +59,6 @@ class Census:
             self._sampled_log_end = log_end
             self.own = Statistics(counts, {label: self._mean_degrees(label) for label in counts})
             self.hear(self._store.shard, self.own)
-
-    def hear(self, shard: int, statistics: Statistics) -> None:
-        with self._combining:
-            if self._by_shard.get(shard, Statistics()) != statistics:
-                self._by_shard[shard] = statistics
-                self.total = _combine(list(self._by_shard.values()))
 
     def _mean_degrees(self, label: str) -> dict[str, float]:
         sample, owners = self._sample(label), defaultdict(list)

@@ -41,7 +41,7 @@ class Greetings:
         if reply.refusal:
             raise StorageError(reply.refusal)
         self._standing.check()
-        watch.run = reply.run
+        watch.met(reply.run)
 
     def report_progress(self, home: int) -> None:
         """Now and then, so that the home can drop the part of its log that all followers have."""

@@ -19,8 +19,6 @@ from geolayer_node.peers.peers import Peers
 from geolayer_node.peers.watch import PULSE, SILENCE_S, pulses
 from geolayer_node.replication.census import Census
 from geolayer_node.replication.copies import Copies
-from geolayer_node.replication.feeds import BUSY_BEAT_S as BUSY_BEAT_S
-from geolayer_node.replication.feeds import IDLE_BEAT_S as IDLE_BEAT_S
 from geolayer_node.replication.feeds import Feeds
 from geolayer_node.replication.greetings import Greetings
 from geolayer_node.replication.messages import FOLLOW, GREET, Follow, Update

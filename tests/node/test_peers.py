@@ -7,12 +7,13 @@ import pytest
 
 import geolayer
 from geolayer.cluster.control import NODE_STATE
+from geolayer.cluster.topology import DataCentre
 from geolayer.plumbing import rpc
 from geolayer.plumbing.rpc import Empty, Remote
 from geolayer.plumbing.security import Credentials, Security
 from geolayer.plumbing.server import Server
 from geolayer_cli.local_cluster.ports import free_addresses
-from geolayer_node.peers.watch import SILENCE_S
+from geolayer_node.peers.watch import SILENCE_S, SILENCE_S_MAX, Watch
 from geolayer_node.replication.feed import Feed
 from geolayer_node.replication.messages import FOLLOW, Follow
 from geolayer_node.storage.records import LATEST_TS
@@ -60,6 +61,23 @@ def test_a_node_whose_data_is_locked_and_whose_stream_is_stuck_still_counts_as_u
             assert node.call(NODE_STATE, Empty(), 60).vertices_by_label["Account"] == 1
     finally:
         unstuck.set()
+
+
+def test_connections_are_given_up_only_once_they_have_had_the_time_to_open(monkeypatch):
+    watch = Watch(DataCentre("b", *free_addresses(2)), 10, 100, Credentials(), "")
+    attempts, feel_pulse = [], watch._feel_pulse
+    monkeypatch.setattr(watch, "_feel_pulse", lambda was_away: attempts.append(1) or feel_pulse(was_away))
+    watch.lost(geolayer.Unavailable("away for long"))
+    watch.allow_for(rtt_s=60)
+    watch.met("run")
+    watch.start()
+    try:
+        eventually(lambda: len(attempts) >= 2)
+        assert watch.run
+        watch._met_s -= 300 + SILENCE_S_MAX
+        eventually(lambda: not watch.run)
+    finally:
+        watch.close()
 
 
 def test_nodes_of_different_releases_refuse_each_other(pair):
