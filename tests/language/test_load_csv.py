@@ -14,7 +14,7 @@ from geolayer_node.cypher.limits import CSV_FIELDS_MAX, CSV_ROW_CHARACTERS_MAX
 from tests.cypher.memory_graph import MemoryGraph
 
 WITH_HEADERS = "LOAD CSV WITH HEADERS FROM $url AS row RETURN row, linenumber()"
-TEXT = 'id,name,note\n1,"Zoë ""Z"", Jr.",""\n\n2,"two\nlines",\n3\n'
+TEXT = 'id,name,note\n1, "Zoë ""Z"", Jr.",""\n  \n2,"two\nlines",\n3\n,,\n'
 ROWS = [
     [{"id": "1", "name": 'Zoë "Z", Jr.', "note": ""}, 2],
     [{"id": "2", "name": "two\nlines", "note": None}, 4],
@@ -50,7 +50,8 @@ def test_it_reads_what_the_csv_module_writes(tmp_path, ending):
         (b'a\n"x"y\n', "follows a closing quote"),
         (b"a;b\n1;2\n", "Add FIELDTERMINATOR ';'"),
         (b"a,a\n1,2\n", "two columns are named 'a'"),
-        (b"a,b\n1,2,3\n", "line 2, the row has 3 fields, and the header 2"),
+        (b"a,b\n1,2,3\n", "line 2, field 3 has no name in the header"),
+        (b"A title,\na,b\n1,2\n", "line 2, field 2 has no name"),
         (b"," * CSV_FIELDS_MAX, "more than 10,000 fields"),
         (gzip.compress(b"a" * (CSV_ROW_CHARACTERS_MAX + 1)), "the row passes"),
         (gzip.compress(b"a\n1\n")[:-6], "damaged"),

@@ -74,6 +74,8 @@ PATTERNS = [
     "(a)-[r:R]-(b)-[:R]->(n:Y {k: v})",
     "(b)-[r:R {k: v}]-(a)-[:S]->(n)",
 ]
+ENDS = "UNWIND [0, 1] AS id CREATE (:End {id: id})"
+CONTENTS = "MATCH (v) OPTIONAL MATCH (v)-[e]->(w) RETURN v, e, w"
 CHANGES = ["n.k = w", "n:Y", "n:X", "n += {j: v}", "a.k = v", "b:X"]
 SEQUELS = [
     "REMOVE n:X",
@@ -99,23 +101,27 @@ def random_merge(rng):
     )
 
 
+def random_statements(rng):
+    values = [1, 2, True, "1", [1]]
+    return [
+        (random_merge(rng), [[*rng.choices((0, 1), k=2), *rng.choices(values, k=2)] for _ in range(12)])
+        for _ in range(3)
+    ]
+
+
 def outcome(statements, indexed):
     graph = MemoryGraph()
-    graph.query("UNWIND [0, 1] AS id CREATE (:End {id: id})")
+    graph.query(ENDS)
     if indexed:
         graph.query("CREATE INDEX FOR (n:X) ON (n.k)")
     answers = [graph.query(text, {"rows": rows}) for text, rows in statements]
-    contents = graph.query("MATCH (v) OPTIONAL MATCH (v)-[e]->(w) RETURN v, e, w")
+    contents = graph.query(CONTENTS)
     return answers, Counter(map(comparable, contents))
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_tables_change_no_answer(seed, monkeypatch):
-    rng, values = random.Random(seed), [1, 2, True, "1", [1]]
-    statements = [
-        (random_merge(rng), [[*rng.choices((0, 1), k=2), *rng.choices(values, k=2)] for _ in range(12)])
-        for _ in range(3)
-    ]
+    statements = random_statements(rng := random.Random(seed))
     monkeypatch.setattr(merge_tables, "ROWS_WITHOUT_TABLE", math.inf)
     expected = outcome(statements, indexed=False)
     monkeypatch.setattr(merge_tables, "ROWS_WITHOUT_TABLE", rng.choice((0, 0, 15)))

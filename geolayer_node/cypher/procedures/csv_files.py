@@ -45,6 +45,7 @@ def _as_text(file: io.BufferedReader) -> IO[str]:
 class _Reader:
     def __init__(self, separator: str, budget: Budget) -> None:
         self._separator, self._budget = separator, budget
+        self._opening = re.compile('"' if separator == " " else ' *+"')
         self._lines_read = self._row_characters = 0
         self.line_number = 1  # where the latest row starts
 
@@ -55,8 +56,9 @@ class _Reader:
                 return
             if '"' in line:
                 yield self._checked(self._split_with_quotes(line, text))
-            elif line := line.rstrip("\r\n"):
-                yield self._checked([field or None for field in line.split(self._separator, CSV_FIELDS_MAX)])
+            elif line.strip(" \r\n"):
+                fields = line.rstrip("\r\n").split(self._separator, CSV_FIELDS_MAX)
+                yield self._checked([field or None for field in fields])
 
     def _line(self, text: IO[str]) -> str:
         self._budget.check()
@@ -79,8 +81,8 @@ class _Reader:
         start = 0
         while len(fields) <= CSV_FIELDS_MAX:
             quoted = None
-            if line.startswith('"', start):
-                quoted, line, start = self._quoted(line, start + 1, text)
+            if opening := self._opening.match(line, start):
+                quoted, line, start = self._quoted(line, opening.end(), text)
             end = line.find(self._separator, start)
             bare = line[start:].rstrip("\r\n") if end < 0 else line[start:end]
             if quoted is not None and bare.strip(" "):
@@ -108,7 +110,6 @@ class _Reader:
 
 
 def _keys(header: Fields, separator: str) -> list[str]:
-    """A column without a name has the key "", and is left out."""
     keys = [(name or "").strip() for name in header]
     for other, written in _OTHER_SEPARATORS.items():
         if len(keys) == 1 and other != separator and other in keys[0]:
@@ -122,12 +123,16 @@ def _keys(header: Fields, separator: str) -> list[str]:
 def _with_keys(rows: Iterator[Fields], separator: str) -> Iterator[dict[str, str | None]]:
     keys = _keys(next(rows, []), separator)
     for fields in rows:
-        if any(fields[len(keys) :]):
-            raise _Malformed(
-                f"the row has {len(fields)} fields, and the header {len(keys)}. Put quotes around a field "
-                f"that holds {separator!r}, and make the header the first line."
-            )
-        yield {key: field for key, field in zip_longest(keys, fields) if key}
+        # A first column without a name is usual: pandas and R number their rows there.
+        named = list(zip_longest(keys, fields))
+        for column, (key, field) in enumerate(named[1:], 2):
+            if field and not key:
+                raise _Malformed(
+                    f"field {column} has no name in the header. Make the header the first line, "
+                    f"and put quotes around a field that holds {separator!r}."
+                )
+        if any(field is not None for field in fields):  # spreadsheets save their empty rows too
+            yield {key: field for key, field in named if key}
 
 
 @procedure(

@@ -46,7 +46,9 @@ def _descend(folder: Path, names: list[str]) -> int:
         for name in names:
             folders.callback(os.close, descriptor)
             # Without O_NONBLOCK, opening a named pipe would wait for ever.
-            descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor)
+            descriptor = os.open(
+                name.encode(), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor
+            )
         return descriptor
 
 
