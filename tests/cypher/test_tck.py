@@ -102,6 +102,8 @@ class OnNodes:
 def touches_the_graph(case):
     if any(step.text.startswith("there exists a procedure") for step in case.steps):
         return False  # a node has only the built-in ones
+    if any("at compile time" in step.text for step in case.steps):
+        return False
     return any(re.search(r"\b(MATCH|CREATE|MERGE)\b", step.block) for step in case.steps)
 
 

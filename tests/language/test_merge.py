@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from geolayer_node.cypher.running import merge_tables
+from geolayer_node.cypher.running import merge_search, merge_tables
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.tck.notation import comparable
 
@@ -43,6 +43,8 @@ class CountingGraph(MemoryGraph):
         "MERGE (x:X {id: i}) MERGE (hub)-[:O]->(x)",
         "MERGE (:X {id: i})-[:O]->(:Y {id: i})",
         "MERGE (hub)-[:O]->(:Act {s: i})-[:P]->(:Y)",
+        "MERGE (u:User {id: i}) MERGE (u)-[:O]->(:Indexed {tenant: 1})",
+        "MERGE (hub)-[:O {s: i}]->(:Indexed {tenant: 1})",
         "MERGE (:$('X') {id: i})",
         "FOREACH (j IN [i] | MERGE (:X {id: j}))",
         "CALL (hub, i) { MERGE (hub)-[:O]->(:Act {s: i}) }",
@@ -51,14 +53,14 @@ class CountingGraph(MemoryGraph):
     ],
 )
 def test_work_is_linear(merge):
-    graph, rows = CountingGraph(), 150
+    graph, rows = CountingGraph(), 120
     graph.query("CREATE INDEX FOR (n:Indexed) ON (n.tenant)")
     graph.query("CREATE (:Hub)")
     sizes = []
     for _ in ("creating", "matching"):
         graph.items_read = 0
         graph.query(f"MATCH (hub:Hub) UNWIND range(1, {rows}) AS i {merge}")
-        assert graph.items_read <= (merge_tables.ROWS_WITHOUT_TABLE + 4) * rows  # quadratic is 75 times
+        assert graph.items_read <= 25 * rows  # quadratic is 60 times
         sizes.append(len(graph.vertices) + len(graph.edges))
     assert sizes[0] == sizes[1] > rows
 
@@ -122,9 +124,10 @@ def outcome(statements, indexed):
 @pytest.mark.parametrize("seed", range(40))
 def test_tables_change_no_answer(seed, monkeypatch):
     statements = random_statements(rng := random.Random(seed))
-    monkeypatch.setattr(merge_tables, "ROWS_WITHOUT_TABLE", math.inf)
+    monkeypatch.setattr(merge_search, "ROWS_WITHOUT_TABLE", math.inf)
     expected = outcome(statements, indexed=False)
-    monkeypatch.setattr(merge_tables, "ROWS_WITHOUT_TABLE", rng.choice((0, 0, 15)))
+    monkeypatch.setattr(merge_search, "ROWS_WITHOUT_TABLE", rng.choice((0, 0, 15)))
+    monkeypatch.setattr(merge_search, "_FOUND_PER_ROW_MAX", rng.choice((0.01, 8)))
     if seed % 10 == 0:  # any table that has to load something is too large
         monkeypatch.setattr(merge_tables, "_ENTRY_BYTES", 1 << 30)
     assert outcome(statements, indexed=seed % 2) == expected

@@ -8,7 +8,7 @@ import pytest
 
 from geolayer.errors import ConstraintViolation
 from geolayer.values import with_nanosecond
-from geolayer_node.cypher.running import merge_tables
+from geolayer_node.cypher.running import merge_search
 from tests.cypher.scattered import scattering_nodes
 from tests.cypher.tck.notation import comparable
 from tests.language.test_merge import CONTENTS, ENDS, outcome, random_statements
@@ -30,7 +30,7 @@ def client(connected):
 def test_merge_tables_follow_a_transaction(client, seed, monkeypatch):
     statements = random_statements(random.Random(seed))
     expected = outcome(statements, indexed=False)
-    monkeypatch.setattr(merge_tables, "ROWS_WITHOUT_TABLE", 0)
+    monkeypatch.setattr(merge_search, "ROWS_WITHOUT_TABLE", 0)
     client.query(ENDS)
     answers = [client.query(text, {"rows": rows}).rows for text, rows in statements]
     assert (answers, Counter(map(comparable, client.query(CONTENTS).rows))) == expected

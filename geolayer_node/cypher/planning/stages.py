@@ -163,7 +163,7 @@ class Demand:
         ahead = _SEARCH_LEVELS_AHEAD - step.into if link.search else max(fewest, _RUN_LEVELS_AHEAD)
         most = max(1, ahead if most is None else min(most, ahead))
         first = max(1, fewest) if on_the_way == NOTHING else 1
-        hop = NeededHop(link.types, link.direction, then, first, most, None if link.span else step.limit)
+        hop = NeededHop(link.types, link.direction, then, first, most, None if link.search else step.limit)
         self._add(link.left, Need(hops=(hop,)) | (then.unconditional() if fewest == 0 else on_the_way))
         if link.search and step.into:
             self._add(link.right, Need(hops=(replace(hop, direction=OPPOSITE[link.direction]),)))

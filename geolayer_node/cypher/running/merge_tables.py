@@ -1,15 +1,10 @@
-"""Hash tables that keep MERGE linear where no index does.
-
-MERGE searches once for each row. A search that scans a label or reads a hub's edges would cost as much as
-the rows before it have created. So once a step of the search has served a few rows, what it reads goes into
-a table, keyed by the properties that the pattern gives, and the run's writes keep the table up to date.
-"""
+"""The hash tables of `merge_search`. The run's writes keep them up to date."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -19,34 +14,27 @@ from geolayer.values import Properties, Value
 from geolayer_node.cypher import steps
 from geolayer_node.cypher.limits import PAIRS_MAX
 from geolayer_node.cypher.planning.needs import Need
-from geolayer_node.cypher.planning.stages import Stage
 from geolayer_node.cypher.running.columns import (
     NULL_ID,
     Batch,
     Column,
     Vertices,
     as_vertices,
-    in_batches,
     objects,
-    values_of,
 )
-from geolayer_node.cypher.running.context import Operator, Run
+from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.running.expanding import expansion
-from geolayer_node.cypher.running.expressions import Compiler
-from geolayer_node.cypher.running.hints import compile_hop
-from geolayer_node.cypher.semantics.comparison import equals, group_key
-from geolayer_node.cypher.semantics.functions import has_subquery, is_volatile
-from geolayer_node.cypher.semantics.model import EdgeRef, is_storable
+from geolayer_node.cypher.semantics.comparison import group_key
+from geolayer_node.cypher.semantics.model import EdgeRef
 from geolayer_node.cypher.syntax import tree
 from geolayer_node.model.graph import Hop, Lookahead, Pairs, Record
 
-ROWS_WITHOUT_TABLE: Final = 16  # so few searches cost less than a table
 _ENTRY_BYTES: Final = 500
 
 Key = tuple[Hashable, ...]
 
 
-class _Wanted(NamedTuple):
+class Wanted(NamedTuple):
     """What the pattern asks of one vertex or edge."""
 
     labels: frozenset[str]
@@ -65,19 +53,7 @@ class _Wanted(NamedTuple):
         return Need(frozenset(self.values) or frozenset(("",)))
 
 
-def _wanted(slot: str, conditions: Sequence[tree.Expression], inputs: frozenset[str]) -> _Wanted:
-    labels, values = set(), {}
-    for condition in conditions:
-        match condition:
-            case tree.HasLabel(tree.Variable(name), label) if name == slot:
-                labels.add(label)
-            case tree.Operation("=", (tree.Property(tree.Variable(name), key), value)) if name == slot:
-                if tree.free_slots(value) <= inputs and not (is_volatile(value) or has_subquery(value)):
-                    values[key] = value
-    return _Wanted(frozenset(labels), values)
-
-
-class _Table(ABC):
+class Table(ABC):
     """It is filled by *anchor*: the part of a key that the graph itself can look up."""
 
     def __init__(self, run: Run) -> None:
@@ -124,11 +100,11 @@ class _Table(ABC):
     def edge_written(self, edge: EdgeRef, properties: Properties | None) -> None: ...
 
 
-class _VertexTable(_Table):
+class VertexTable(Table):
     """With `indexed`, the first of the wanted values is the anchor. Otherwise the label is scanned once."""
 
     def __init__(
-        self, run: Run, step: steps.Scan | steps.Seek, wanted: _Wanted, ahead: Lookahead, *, indexed: bool
+        self, run: Run, step: steps.Scan | steps.Seek, wanted: Wanted, ahead: Lookahead, *, indexed: bool
     ) -> None:
         super().__init__(run)
         self.step, self.wanted, self.indexed = step, wanted, indexed
@@ -163,11 +139,11 @@ class _VertexTable(_Table):
         pass
 
 
-class _EdgeTable(_Table):
+class EdgeTable(Table):
     """The anchor is the vertex that a link is followed from, and the one at its end if that is bound too."""
 
     def __init__(
-        self, run: Run, step: steps.Expand, own: _Wanted, far: _Wanted, hop: Hop, aheads: list[Lookahead]
+        self, run: Run, step: steps.Expand, own: Wanted, far: Wanted, hop: Hop, aheads: list[Lookahead]
     ) -> None:
         super().__init__(run)
         self.link, self.into, self.own, self.far = step.link, step.into, own, far
@@ -237,88 +213,11 @@ class _EdgeTable(_Table):
                 self._put_edge(edge, near, far, properties)
 
 
-def with_table(
-    plain: Operator, stage: Stage, following: steps.Step | None, inputs: frozenset[str], compiler: Compiler
-) -> Operator:
-    """An operator that gives at least those rows of `plain` which pass the filter `following`."""
-    step = stage.step
-    conditions = following.conditions if isinstance(following, steps.Filter) else ()
-    if isinstance(step, steps.Expand) and not step.link.span:
-        assert stage.hop is not None
-        own = _wanted(step.link.slot, conditions, inputs)
-        far = _wanted(step.link.right, () if step.into else conditions, inputs)
-        hop = compile_hop(stage.hop)
-        aheads = compiler.ahead(step.link.left), compiler.ahead(step.link.right, far.need)
+class NeighbourTable(EdgeTable):
+    """Gives only the far ends, each once."""
 
-        def edge_table(run: Run) -> _Table:
-            return _EdgeTable(run, step, own, far, hop(run), [ahead(run) for ahead in aheads])
+    def get(self, key: Key) -> Iterable[Any]:
+        return dict.fromkeys(far for _, far in super().get(key))
 
-        return _looking_up(plain, edge_table, [*own.values.values(), *far.values.values()], stage, compiler)
-    if not isinstance(step, steps.Scan | steps.Seek):
-        return plain
-    labels, values = _wanted(step.slot, conditions, inputs)
-    indexed = isinstance(step, steps.Seek) and step.method == "index"
-    if isinstance(step, steps.Seek):
-        if step.method == "id" or step.many or (indexed and not values):
-            return plain
-        values = {step.key: step.value} | {key: value for key, value in values.items() if key != step.key}
-    wanted = _Wanted((labels | {step.label}) - {""}, values)
-    ahead = compiler.ahead(step.slot, wanted.need)
-
-    def vertex_table(run: Run) -> _Table:
-        return _VertexTable(run, step, wanted, ahead(run), indexed=indexed)
-
-    return _looking_up(plain, vertex_table, list(values.values()), stage, compiler) if values else plain
-
-
-class _Use:
-    """One step's state in one run."""
-
-    rows = 0
-    table: _Table | None = None
-    has_given_up = False
-
-
-def _looking_up(
-    plain: Operator,
-    new_table: Callable[[Run], _Table],
-    expressions: list[tree.Expression],
-    stage: Stage,
-    compiler: Compiler,
-) -> Operator:
-    evaluators = [compiler.compile(expression) for expression in expressions]
-
-    def looked_up(batch: Batch, table: _Table, run: Run) -> Iterable[Batch] | None:
-        columns = [values_of(evaluate(batch, run), batch.size) for evaluate in evaluators]
-        values = [[column[row] for column in columns] for row in range(batch.size)]
-        anchors = table.anchors_of(batch, values)
-        askers = [n for n, row in enumerate(values) if all(is_storable(v) and equals(v, v) for v in row)]
-        if new := {anchors[row]: values[row] for row in askers if anchors[row] not in table.anchors}:
-            if not table.load(new):
-                return None
-            table.anchors.update(new)
-        rows: list[int] = []
-        items: list[Any] = []
-        for row in askers:
-            run.budget.check()
-            items += table.get((anchors[row], *map(group_key, values[row])))
-            rows += [row] * (len(items) - len(rows))
-            run.budget.check_room(64 * len(items))
-        if not items:
-            return ()
-        return in_batches(batch.take(np.array(rows, np.int64), stage.keep).extended(table.columns(items)))
-
-    def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
-        use: _Use = run.kept.get(operator) or run.kept.setdefault(operator, _Use())
-        for batch in batches:
-            use.rows += batch.size
-            if use.table is None and use.rows > ROWS_WITHOUT_TABLE and not use.has_given_up:
-                use.table = new_table(run)
-                run.watchers.append(use.table)
-            found = looked_up(batch, use.table, run) if use.table else None
-            if found is None and use.table:
-                run.watchers.remove(use.table)
-                use.table, use.has_given_up = None, True
-            yield from plain([batch], run) if found is None else found
-
-    return operator
+    def columns(self, items: list[Any]) -> dict[str, Column]:
+        return {self.link.right: Vertices(np.array(items, np.int64))}

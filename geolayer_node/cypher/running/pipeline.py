@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from itertools import zip_longest
 from typing import Final
 
 from geolayer_node.cypher import steps
@@ -12,7 +11,7 @@ from geolayer_node.cypher.running import (
     aggregates,
     expanding,
     invoking,
-    merge_tables,
+    merge_search,
     merging,
     nesting,
     prefetching,
@@ -48,11 +47,11 @@ def _nested(stages: list[Stage], inputs: frozenset[str]) -> nesting.NestedPlan:
     return nesting.NestedPlan(compile_plan(stages), inputs, row_wise)
 
 
-def _merge_search(step: steps.Merge) -> nesting.NestedPlan:
-    following = [stage.step for stage in step.body[1:]]
+def _search_of(step: steps.Merge) -> nesting.NestedPlan:
+    plan = [stage.step for stage in step.body]
     operators = [
-        merge_tables.with_table(_operator(stage), stage, after, step.inputs, compiler_for(stage))
-        for stage, after in zip_longest(step.body, following)
+        merge_search.with_table(_operator(stage), stage, plan[n:], step.inputs, compiler_for(stage))
+        for n, stage in enumerate(step.body, 1)
     ]
     return nesting.NestedPlan(_chain(operators), step.inputs, row_wise=True)
 
@@ -114,4 +113,4 @@ def _operator(stage: Stage) -> Operator:
         case steps.Delete():
             return writing.eager(writing.delete(step, compiler), keep)
     assert isinstance(step, steps.Merge)
-    return writing.eager(merging.merge(step, _merge_search(step), compiler, keep), keep)
+    return writing.eager(merging.merge(step, _search_of(step), compiler, keep), keep)
