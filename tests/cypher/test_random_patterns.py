@@ -9,8 +9,10 @@ from geolayer.cluster.placement import ItemSet
 from geolayer.cluster.policy import Policy, Residency
 from geolayer_node.cypher.planning import joins
 from geolayer_node.cypher.running import hints
-from geolayer_node.reading import columnar_graph, columns, item_graph
+from geolayer_node.cypher.semantics.comparison import group_key
+from geolayer_node.reading import columnar_graph, item_graph
 from tests.cypher import equivalents
+from tests.cypher.equivalents import LOOKUPS, SOUGHT, STORABLE, bag
 from tests.cypher.memory_graph import MemoryGraph
 from tests.cypher.naive import Link, Question, random_model, random_question, random_search
 from tests.cypher.scattered import scattering_nodes
@@ -100,7 +102,6 @@ def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
         use_tiny_batches(monkeypatch)
         monkeypatch.setattr(columnar_graph, "BATCH_MIN", 1)
         monkeypatch.setattr(item_graph, "_FACET_BY_FACET_MIN", 2)
-        monkeypatch.setattr(columns, "_LIST_ENTRIES_MAX", 1)
     with scattering_nodes(tmp_path, 3, seed) as nodes:
         writer = nodes.connect(0)
         for statement in (*INDEXES[:seed], model.creation()):
@@ -123,5 +124,31 @@ def test_patterns_from_any_dc_under_any_placement(seed, tmp_path, monkeypatch):
                 result = rng.choice(clients).query(question.text, consistency=level)
                 question.check(result.rows)
                 rounds += result.stats.wan_rounds
+            for _ in range(3):
+                equivalents.check_pages(ask_anywhere, equivalents.unordered_statement(rng), 2)
             equivalents.check_span(ask_anywhere, rng)
         assert rounds > 0
+
+
+def test_an_index_never_changes_an_answer(tmp_path):
+    """Over values of every type, with indexes built before and after the data, and a unique key."""
+    rng, reference = random.Random(0), MemoryGraph()
+    creation = "UNWIND range(0, size($all) - 1) AS id CREATE (:%s {id: id, x: $all[id]})"
+    distinct = list({group_key(value): value for value in STORABLE}.values())
+    values_by_label = {"Plain": STORABLE, "Early": STORABLE, "Late": STORABLE, "Unique": distinct}
+    with scattering_nodes(tmp_path, 2) as nodes:
+        query = asking(nodes.connect(0))
+        query("CREATE INDEX FOR (n:Early) ON (n.x)", {})
+        query("CREATE CONSTRAINT FOR (n:Unique) REQUIRE n.x IS UNIQUE", {})
+        for label, values in values_by_label.items():
+            for ask in (query, reference.query):
+                ask(creation % label, {"all": values})
+        query("CREATE INDEX FOR (n:Late) ON (n.x)", {})
+        for value in SOUGHT:
+            parameters = {"v": value, "some": [value, *rng.sample(SOUGHT, 6)]}
+            asked = [(LOOKUPS[0], label) for label in values_by_label]
+            asked += [(text, rng.choice(list(values_by_label))) for text in rng.sample(LOOKUPS[1:], 2)]
+            for text, label in asked:
+                statement = text.replace("%s", label)
+                expected = reference.query(statement, parameters)
+                assert bag(query(statement, parameters)) == bag(expected), (statement, parameters)

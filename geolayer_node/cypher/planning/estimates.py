@@ -21,7 +21,12 @@ class Estimates:
         self.unique_keys = frozenset(schema.unique_keys)
         self.indexes = self.unique_keys | frozenset(schema.indexes)
         self._counts = statistics.vertices_by_label
-        self._degrees = statistics.mean_degree
+        # Each DC adds up the homes' figures in its own order. Were a tie between two plans to turn on
+        # that, pages of one result that are asked for at two DCs would not fit together.
+        self._degrees = {
+            label: {facet: float(f"{mean:.6g}") for facet, mean in sorted(by_facet.items())}
+            for label, by_facet in sorted(statistics.mean_degree.items())
+        }
 
     def rarest(self, labels: Labels) -> str:
         return min(labels, key=lambda label: self.vertices((label,)), default="")
