@@ -14,10 +14,11 @@ def settable_clocks(folder, dcs):
     def set_clock(dc, offset_s):
         with (folder / dc).open("r+b") as file:
             file.write(struct.pack("q", int(offset_s * 1e9)))
+            assert any(file.read()), f"{dc} has never read its settable clock"
 
     folder.mkdir(parents=True)
     for dc in dcs:
-        (folder / dc).write_bytes(bytes(8))
+        (folder / dc).write_bytes(bytes(16))
     path = os.pathsep.join(
         filter(None, [str(Path(__file__).with_name("wrong_clock")), os.environ.get("PYTHONPATH")])
     )

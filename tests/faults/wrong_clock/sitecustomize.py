@@ -5,9 +5,19 @@ import os
 import sys
 import time
 
-if "--dc" in sys.orig_argv and (folder := os.environ.get("GEOLAYER_TEST_CLOCKS")):
-    with open(os.path.join(folder, sys.orig_argv[sys.orig_argv.index("--dc") + 1]), "r+b") as file:
-        offset_ns = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
+
+def read_wrongly(path):
+    with open(path, "r+b") as file:
+        cells = memoryview(mmap.mmap(file.fileno(), 16)).cast("q")
     true_ns = time.time_ns
-    time.time_ns = lambda: true_ns() + offset_ns[0]
-    time.time = lambda: time.time_ns() / 1e9
+
+    def wrong_ns():
+        cells[1] = 1  # tells the test that the node goes by this clock
+        return true_ns() + cells[0]
+
+    time.time_ns, time.time = wrong_ns, lambda: wrong_ns() / 1e9
+
+
+for argument in sys.orig_argv:
+    if argument.startswith("--dc="):
+        read_wrongly(os.path.join(os.environ["GEOLAYER_TEST_CLOCKS"], argument.removeprefix("--dc=")))
