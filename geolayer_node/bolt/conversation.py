@@ -51,7 +51,12 @@ class Conversation:
     def __init__(self, door: Door, version: Version, name: str, send: Callable[[bytearray], None]) -> None:
         self._door, self._version, self._name, self._send = door, version, name, send
         self._dialect = Dialect(has_element_ids=version >= (5, 0), counts_in_utc=version >= (5, 0))
-        self._pack, self._unpack = Packer(self._dialect.structure_of).message, Unpacker(value_of).message
+        packer = Packer(self._dialect.structure_of)
+        self._pack, self._pack_summary, self._unpack = (
+            packer.message,
+            packer.summary,
+            Unpacker(value_of).message,
+        )
         self.state = State.AWAITING_HELLO
         self.work: Work | None = None  # while logged in
         self.expects_keep_alive = version >= (5, 0)
@@ -68,7 +73,7 @@ class Conversation:
             try:
                 if isinstance(message, Error):
                     raise message
-                reply = self._pack(kinds.SUCCESS, self._answer(*self._unpack(message)))
+                reply = self._pack_summary(kinds.SUCCESS, self._answer(*self._unpack(message)))
             except ConnectionError:
                 raise
             except Exception as error:

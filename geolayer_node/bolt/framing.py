@@ -37,11 +37,11 @@ def handshake_reply(version: Version | None) -> bytes:
 
 
 def add_chunks(out: bytearray, message: bytes | bytearray) -> None:
-    if len(message) <= _CHUNK_BYTES_MAX:
-        out += len(message).to_bytes(2)
+    if (size := len(message)) <= _CHUNK_BYTES_MAX:
+        out += size.to_bytes(2)
         out += message
     else:
-        for start in range(0, len(message), _CHUNK_BYTES_MAX):
+        for start in range(0, size, _CHUNK_BYTES_MAX):
             chunk = message[start : start + _CHUNK_BYTES_MAX]
             out += len(chunk).to_bytes(2)
             out += chunk
@@ -67,14 +67,21 @@ class Inbox:
 
     def feed(self, data: bytes) -> None:
         data, at = self._rest + data, 0
-        while at + 2 <= len(data):
+        length = len(data)
+        while at + 2 <= length:
             size = data[at] << 8 | data[at + 1]
             end = at + 2 + size
-            if end > len(data):
+            if end > length:
                 break
             if not size:
                 self._end_message()
-            elif not self._refusal:
+            elif self._refusal:
+                pass
+            elif not self._body and data[end : end + 2] == b"\0\0":  # a whole message, so within any limit
+                self.size_bytes += size
+                self._add(data[at + 2 : end])
+                end += 2
+            else:
                 self._extend(data[at + 2 : end])
             at = end
         self._rest = data[at:]
@@ -111,7 +118,10 @@ class Inbox:
 
     def _end_message(self) -> None:
         if message := self._refusal or bytes(self._body):
-            self.messages.append(message)
-            self.size_bytes += _MESSAGE_OVERHEAD_BYTES
-            self.resets += message == _RESET
+            self._add(message)
             self._refusal, self._body = None, bytearray()
+
+    def _add(self, message: bytes | Error) -> None:
+        self.messages.append(message)
+        self.size_bytes += _MESSAGE_OVERHEAD_BYTES
+        self.resets += message == _RESET

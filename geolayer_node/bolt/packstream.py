@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, Final
 
 from geolayer.errors import InvalidInput, LimitExceeded
@@ -15,6 +16,7 @@ _NULL, _FLOAT, _FALSE, _TRUE = range(0xC0, 0xC4)
 _TINY_STRING, _TINY_LIST, _TINY_MAP, _STRUCTURE = 0x80, 0x90, 0xA0, 0xB0  # the low four bits are the size
 _INTEGER, _BYTES, _STRING, _LIST, _MAP = 0xC8, 0xCC, 0xD0, 0xD4, 0xD8  # the low two bits choose a width
 
+_SHORT_BYTES_MAX: Final = 16
 _CONSTANTS: Final = {_NULL: None, _FALSE: False, _TRUE: True}
 _NUMBERS: Final = {_FLOAT: struct.Struct(">d")} | {
     _INTEGER + width: struct.Struct(f">{code}") for width, code in enumerate("bhiq")
@@ -39,10 +41,23 @@ class Packer:
 
     def __init__(self, structure_of: Callable[[Any], Structure]) -> None:
         self._structure_of = structure_of
+        self._last_entries: dict[str, tuple[Any, bytearray]] = {}
 
     def message(self, tag: int, *fields: Any) -> bytearray:
         out = bytearray((_STRUCTURE + len(fields), tag))
         self._add_all(out, fields)
+        return out
+
+    def summary(self, tag: int, entries: dict[str, Any]) -> bytearray:
+        """A message of one map, whose keys are the server's own. Most values are as they were last time."""
+        out, last_entries = bytearray((_STRUCTURE + 1, tag)), self._last_entries
+        _add_count(out, _TINY_MAP, _MAP, len(entries))
+        for key, value in entries.items():
+            last = last_entries.get(key)
+            if last is None or last[0] != value:
+                self._add_all(packed := bytearray(), (key, value))
+                last = last_entries[key] = value, packed
+            out += last[1]
         return out
 
     def _add_all(self, out: bytearray, values: Any) -> None:
@@ -51,10 +66,10 @@ class Packer:
             kind = type(value)
             if kind is str:
                 data = value.encode(errors="replace")
-                if len(data) < 16:
-                    out.append(_TINY_STRING + len(data))
+                if (size := len(data)) < 16:
+                    out.append(_TINY_STRING + size)
                 else:
-                    _add_size(out, _STRING, len(data))
+                    _add_size(out, _STRING, size)
                 out += data
             elif kind is int:
                 if -16 <= value < 128:
@@ -66,7 +81,7 @@ class Packer:
                 self._add_all(out, value)
             elif kind is dict:
                 _add_count(out, _TINY_MAP, _MAP, len(value))
-                self._add_all(out, [part for entry in value.items() for part in entry])
+                self._add_all(out, chain.from_iterable(value.items()))
             elif kind is float:
                 out += _pack_float(_FLOAT, value)
             elif kind is bool:
@@ -113,8 +128,17 @@ class Unpacker:
     def __init__(self, value_of: Callable[[int, list[Any]], Any]) -> None:
         self._value_of = value_of
         self._values_left = 0
+        self._last_short: tuple[bytes | None, tuple[int, list[Any]]] = None, (0, [])
 
     def message(self, data: bytes) -> tuple[int, list[Any]]:
+        """The result must not be changed: a short message, such as PULL, mostly comes again the same."""
+        if len(data) > _SHORT_BYTES_MAX:
+            return self._decode(data)
+        if data != self._last_short[0]:
+            self._last_short = data, self._decode(data)
+        return self._last_short[1]
+
+    def _decode(self, data: bytes) -> tuple[int, list[Any]]:
         if len(data) < 2 or data[0] & 0xF0 != _STRUCTURE:
             raise Malformed("it is not a structure")
         self._values_left = VALUES_MAX
@@ -166,6 +190,8 @@ class Unpacker:
                 if at > len(data):
                     raise IndexError
                 add(data[start:at] if kind == _BYTES else data[start:at].decode())
+            elif not size and kind != _STRUCTURE:
+                add({} if kind == _TINY_MAP else [])
             elif kind == _TINY_MAP:
                 inner, at = self._read(data, at, 2 * size, levels_left - 1)
                 add(_map_of(inner))

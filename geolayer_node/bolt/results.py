@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 from geolayer.values import Value
@@ -31,15 +31,20 @@ class Result:
             self._rows, self._position = rows, 0
         return True
 
-    def take(self, count: int) -> Iterator[Rows]:
-        """The next `count` rows, or with -1 all."""
-        while count and self.has_more():
+    def hand_out(self, count: int, send: Callable[[Rows], None] | None) -> bool:
+        """The next `count` rows, or with -1 all. With no `send` they are dropped. Whether any are left."""
+        if send is None and count == -1:
+            self._abandon()
+            return False
+        while (has_more := self.has_more()) and count:
             rows = self._rows[self._position : None if count < 0 else self._position + count]
             self._position += len(rows)
             count -= len(rows) if count > 0 else 0
-            yield rows
+            if send:
+                send(rows)
+        return has_more
 
-    def abandon(self) -> None:
+    def _abandon(self) -> None:
         """A short read still ends, so that the planner hears of it. A long one is not worth its time."""
         self._position = len(self._rows)
         self.has_more()

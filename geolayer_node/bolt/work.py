@@ -85,10 +85,10 @@ class Work:
             raise OutOfPlace("there is no such open result. Run a statement first.")
         result.resume()
         if result.query.writes:  # it has run, and may have committed: too late to say "try again"
-            has_more = _hand_out(result, pull.n, send)
+            has_more = result.hand_out(pull.n, send)
         else:
             with self._door.admission:
-                has_more = _hand_out(result, pull.n, send)
+                has_more = result.hand_out(pull.n, send)
         if has_more:
             result.pause()
             return {"has_more": True}
@@ -198,14 +198,3 @@ class Work:
     def _close_results(self) -> None:
         while self._results:
             self._results.popitem()[1].close()
-
-
-def _hand_out(result: Result, count: int, send: Callable[[Rows], None] | None) -> bool:
-    """Whether rows are left."""
-    if send is None and count == -1:
-        result.abandon()
-        return False
-    for rows in result.take(count):
-        if send:
-            send(rows)
-    return result.has_more()
