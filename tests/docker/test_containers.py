@@ -3,9 +3,7 @@
 import json
 import os
 import shutil
-import statistics
 import subprocess
-import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
@@ -87,8 +85,8 @@ def base_image():
 def compose(base_image):
     compose = Compose(base_image)
     compose("down", "--volumes")  # whatever a killed run left
-    if why_taken(COORDINATOR):
-        skip_or_fail_in_ci(f"{COORDINATOR} is taken: is the cluster already up?")
+    for address in filter(why_taken, (COORDINATOR, "127.0.0.1:7687")):
+        skip_or_fail_in_ci(f"{address} is taken: is the cluster, or Neo4j, already up?")
     try:
         compose("build")
         compose("up", "--detach", "--no-build")
@@ -160,24 +158,20 @@ def test_a_node_has_neither_root_nor_a_capability(compose):
         eventually(lambda service=service: state_of(service)["Health"]["Status"] == "healthy", 120)
 
 
-def test_rebalancing_lowers_latency(target):
+def test_rebalancing_spares_wan_rounds(target):
     def reads(db):
-        timed = []
-        for account in [*range(1000, 1008)] * 2:
-            started_s = time.perf_counter()
-            rows = db.query(PAYEES, {"id": account}, slo_ms=50, timeout=60).rows
-            timed.append((time.perf_counter() - started_s, rows))
-        return timed
+        results = (db.query(PAYEES, {"id": each}, slo_ms=50, timeout=60) for each in [*range(1000, 1008)] * 2)
+        return [(result.stats.wan_rounds, result.rows) for result in results]
 
     def workload():
-        seconds, rows = zip(*(read for timed in at_every_dc(target, reads) for read in timed), strict=True)
-        return statistics.median(seconds), rows
+        rounds, rows = zip(*(read for own in at_every_dc(target, reads) for read in own), strict=True)
+        return sum(rounds), rows
 
-    before_s, before_rows = workload()
+    before_rounds, before_rows = workload()
     run("rebalance", "--coordinator", COORDINATOR)
-    after_s, after_rows = workload()
+    after_rounds, after_rows = workload()
     assert after_rows == before_rows
-    assert after_s < before_s
+    assert after_rounds < before_rounds
 
 
 def test_a_link_can_be_cut_and_healed(target):
