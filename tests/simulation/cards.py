@@ -10,7 +10,7 @@ from geolayer_node.storage.chunks import integers
 from geolayer_node.storage.lists import NO_LIST
 from geolayer_node.storage.records import LATEST_TS, NEVER_EXISTED, pack_record
 
-NUMBERS = range(4)  # few, so that they are fought over
+NUMBERS = range(3)  # few, so that they are fought over
 CLAIMED, CARDS, HOLDS, HELD_BY = claims_facet("Card", "number"), "#Card", ">HOLDS", "<HOLDS"
 
 

@@ -23,6 +23,7 @@ from geolayer_node.storage.records import BEGINNING_TS, LATEST_TS, NEVER_EXISTED
 from tests.simulation import cards
 from tests.simulation.ledger import Ledger
 from tests.simulation.machine import Machine
+from tests.simulation.memory_disk import MemoryDisk
 from tests.simulation.transfers import ACCOUNTS, OPENING, PAID, transfer
 
 DCS = ("a", "b", "c")
@@ -40,18 +41,22 @@ class World:
         self.items += [
             (root_of(shard), facet) for shard in range(3) for facet in (cards.CLAIMED, cards.CARDS)
         ]
+        for machine in self.machines:
+            machine.clock.now()  # as a node does before it serves
         for vertex in ACCOUNTS:
             store = self.machines[shard_of(vertex)].store
             batch = store.batch()
             write_version(batch, vertex, BEGINNING_TS, pack_record(OPENING))
             store.write(batch)
-            store.disk.sync()
+        for machine in self.machines:
+            machine.disk = MemoryDisk(machine.disk.frozen())
+            machine.boot()
 
     def run(self):
         weights = {
             self._write: 8, self._deliver: 60, self._work: 50, self._replicate: 15, self._read: 10,
             self._recover: 4, self._time_out: 1, self._crash: 1, self._move_copies: 2, self._forget: 4,
-            self._jump_clock: 0.2, self._put_back_folder: 2,
+            self._jump_clock: 0.2, self._put_back_folder: 2, self._crash_amid_a_commit: 10,
         }  # fmt: skip
         with (  # so small that these few items make long lists and large commits
             patch.object(lists, "CHUNK_ENTRIES_MAX", self.rng.choice([2, 16])),
@@ -97,6 +102,11 @@ class World:
         for other in self.machines:
             other.streams.pop(machine.shard, None)
         self.tally["crashes"] += 1
+
+    def _crash_amid_a_commit(self, machine):
+        if any(each.changes_applied and not each.applied for each in machine.participant.all_prepared()):
+            machine.disk.sync()
+            self._crash(machine)
 
     def _jump_clock(self, machine):
         machine.skew_us += self.rng.choice([1, 1, -1]) * DAY_AND_AN_HOUR_US
