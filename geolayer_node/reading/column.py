@@ -10,7 +10,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from geolayer.cluster.items import Ids
+from geolayer.cluster.items import SEQUENCE_BITS, Ids
 from geolayer.values import Value
 from geolayer_node.storage.chunks import FOREVER_TS
 from geolayer_node.storage.record_pages import PAGE_BITS, PAGE_IDS
@@ -129,6 +129,14 @@ class Column:
         cells = self._cells
         objects = None if cells.objects is None else cells.objects[slots]
         return self._since_ts[slots], Cells(cells.tags[slots], cells.numbers[slots], objects)
+
+    def is_numeric_and_lacks(self, vertex: int) -> bool:
+        """Whether it has no objects, and has pages of this vertex's home and kind but not its cell."""
+        first_page = vertex >> SEQUENCE_BITS << SEQUENCE_BITS - PAGE_BITS
+        nearest = int(self._pages[self._pages.searchsorted(first_page)])
+        if self._cells.objects is not None or nearest >> SEQUENCE_BITS - PAGE_BITS != vertex >> SEQUENCE_BITS:
+            return False
+        return bool(self._since_ts[self._locate(np.array([vertex]))[1][0]] == UNKNOWN_TS)
 
     def rest_of_pages(self, wanted: Ids, filled_min: int) -> Ids:
         """The unknown cells of the pages that would have `filled_min` cells with the distinct `wanted`."""

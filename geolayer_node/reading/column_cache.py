@@ -18,9 +18,11 @@ from geolayer_node.storage.disk import KeyRange
 from geolayer_node.storage.item_cache import Fill, ItemCache
 
 Name: TypeAlias = tuple[Literal["key", "label", "facet"], str]
+LABEL_BITS: Final[Name] = "label", ""  # the labels that have a bit; each other label has a column of its own
 
 _EVICTED_SHARE: Final = 0.25  # at once, because the columns that lose pages are copied
 _BACKLOG_KEYS_MAX: Final = 4096
+_LABEL_BITS_MAX: Final = 63
 _VERTICES_END: Final = 1 << 62
 
 
@@ -37,6 +39,7 @@ class ColumnCache:
         self._columns: dict[Name, Column] = {}
         self._backlog: deque[tuple[list[bytes], list[KeyRange]]] = deque()
         self._backlog_keys = 0
+        self._bit_by_label: dict[str, int] = {}
         items.watchers.append(self._note_changes)
 
     @contextmanager
@@ -47,6 +50,24 @@ class ColumnCache:
 
     def size_bytes(self) -> int:
         return sum(column.size_bytes() for column in list(self._columns.values()))
+
+    def bit_of(self, label: str) -> int:
+        """0 once all bits are taken by other labels."""
+        if (bit := self._bit_by_label.get(label)) is not None:
+            return bit
+        with self._lock:
+            if len(self._bit_by_label) < _LABEL_BITS_MAX:
+                self._bit_by_label.setdefault(label, 1 << len(self._bit_by_label))
+            return self._bit_by_label.get(label, 0)
+
+    def companions(self, vertex: int) -> list[Name]:
+        """The columns that are cheap to fill along with another, and will probably want this vertex."""
+        with self._lock:
+            return [
+                name
+                for name, column in self._columns.items()
+                if not column.of_lists and column.is_numeric_and_lacks(vertex)
+            ]
 
     def offer(self, name: Name, fresh: Fresh, fill: Fill, spare_from_tick: int) -> bool:
         """Keeps the cells if room can be made without evicting a page that was used since that tick.

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
 from geolayer.plumbing.budget import Budget
-from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs
+from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs, Schema
+from geolayer_node.model.schema import schema_from_record, schema_vertex
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.column import NO_SUCH_LIST, Mask
 from geolayer_node.reading.columns import Columns
@@ -29,14 +30,15 @@ class ColumnarGraph(ItemGraph):
         super().__init__(sources, reader, budget)
         self._reader = reader
 
+    def schema(self) -> Schema:
+        if self._schema is None:  # it is homed here, and neither validated nor logged
+            vertex = schema_vertex(self._sources.shard.number)
+            self._schema = schema_from_record(self._reader.view.records((vertex,))[vertex].record)
+        return self._schema
+
     def is_all_local(self) -> bool:
-        if len(self._roots) == 1:
-            return True
-        reader = self._reader
         # The log must show the steps that the statement would take under any placement, prefetches included.
-        if reader.trail.is_kept or not reader.snapshot.uses_copies:
-            return False
-        return self._sources.holds_everything() and not reader.view.lagging_homes()
+        return len(self._roots) == 1 or (not self._reader.trail.is_kept and self._reader.has_everything())
 
     def has_at_hand(self, vertices: Ids, ahead: Lookahead) -> bool:
         sources = self._sources

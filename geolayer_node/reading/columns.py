@@ -23,7 +23,7 @@ from geolayer_node.reading.column import (
     Mask,
     distinct,
 )
-from geolayer_node.reading.column_cache import ColumnCache, Name
+from geolayer_node.reading.column_cache import LABEL_BITS, ColumnCache, Name
 from geolayer_node.storage.bulk import DENSE_IDS_MIN, BulkReader
 from geolayer_node.storage.chunks import NO_IDS
 from geolayer_node.storage.decoding import record_columns
@@ -65,8 +65,9 @@ class Columns:
         return cells.values(known), known
 
     def labelled(self, vertices: Ids, label: str, ahead: Lookahead) -> tuple[Mask, Mask]:
-        cells, known = self._record_cells(("label", label), vertices, ahead)
-        return cells.numbers == 1, known
+        bit = self._cache.bit_of(label)
+        cells, known = self._record_cells(LABEL_BITS if bit else ("label", label), vertices, ahead)
+        return cells.numbers & (bit or 1) != 0, known
 
     def adjacency(self, vertices: Ids, facet: str) -> list[Adjacency]:
         """No vertex is known to two of them."""
@@ -111,10 +112,13 @@ class Columns:
 
     def _with_read_ahead(self, column: Column, missing: Ids) -> Ids:
         """A page that is used much is filled whole, while memory is plentiful."""
-        if self._cache.size_bytes() > self._cache.bytes_max // 2:
+        if not self._has_room_to_spare():
             return missing
         homed = missing[missing >> SHARD_SHIFT == self._store.shard]
         return distinct(np.concatenate([missing, column.rest_of_pages(homed, DENSE_IDS_MIN)]))
+
+    def _has_room_to_spare(self) -> bool:
+        return self._cache.size_bytes() < self._cache.bytes_max // 2
 
     def _fill(self, name: Name, vertices: Ids, load: Load) -> Column | None:
         overflow, overflow_bytes = None, 0
@@ -133,7 +137,9 @@ class Columns:
 
     def _load_records(self, name: Name, ahead: Lookahead, vertices: Ids) -> dict[Name, Fresh]:
         """All that the statement will read of these records is decoded in the same pass."""
-        names: list[Name] = [name, *(("label", label) for label in ahead.labels)]
+        names: list[Name] = [name, LABEL_BITS] if ahead.labels else [name]
+        if len(vertices) >= DENSE_IDS_MIN and self._has_room_to_spare():
+            names += self._cache.companions(int(vertices[-1]))
         names += [("key", key) for key in (*(ahead.keys or ()), *(each.key for each in ahead.filters)) if key]
         keys = tuple(sorted({text for kind, text in names if kind == "key"}))
         wanted_labels = {text for kind, text in names if kind == "label"}
@@ -147,10 +153,17 @@ class Columns:
             for key, values in zip(keys, columns, strict=True)
         }
         for label in wanted_labels:
-            marks = np.array([label in own for own in labels], np.int64)
+            marks = self._label_marks(label, labels)
             cells = Cells(np.full(len(found), INTEGER, np.int16), marks, None)
             loaded["label", label] = Fresh(found, since_ts, cells)
         return {name: loaded[name]} | loaded
+
+    def _label_marks(self, column: str, labels: list[tuple[str, ...]]) -> Ids:
+        marks = {
+            own: int(column in own) if column else sum(map(self._cache.bit_of, set(own)))
+            for own in set(labels)
+        }
+        return np.fromiter(map(marks.__getitem__, labels), np.int64, len(labels))
 
     def _load_lists(self, facet: str, vertices: Ids) -> dict[Name, Fresh]:
         lists = self._bulk.lists(vertices, facet)

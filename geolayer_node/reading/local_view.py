@@ -27,21 +27,23 @@ class LocalView:
     ) -> None:
         self.ts, self._needed_ts = snapshot.ts, snapshot.watermark_needed_ts
         self._store, self._progress, self._commits, self._budget = store, copies.progress, commits, budget
-        self._lagging = list(self._progress)
+        self.lagging = [  # as last seen; homes only ever leave it
+            home for home, progress in self._progress.items() if progress.watermark_ts < self._needed_ts(home)
+        ]
         self.undecided: list[Prepared] = (
             commits.participant.undecided_at(snapshot.ts) if snapshot.awaits_commits else []
         )
 
     def lagging_homes(self) -> list[int]:
-        if self._lagging:
-            self._lagging = [
-                home for home in self._lagging if self._progress[home].watermark_ts < self._needed_ts(home)
+        if self.lagging:
+            self.lagging = [
+                home for home in self.lagging if self._progress[home].watermark_ts < self._needed_ts(home)
             ]
-        return self._lagging
+        return self.lagging
 
     def records(self, vertices: Sequence[int], *, wait: bool = True) -> dict[int, Version]:
         """Without `wait`, items under undecided transactions are left out instead."""
-        if self._lagging or self.undecided:
+        if self.lagging or self.undecided:
             vertices = self._readable(vertices, RECORD, wait)
         found = self._store.records(vertices, self.ts)
         if len(found) < len(vertices):
@@ -57,7 +59,7 @@ class LocalView:
         *,
         wait: bool = True,
     ) -> dict[int, EntryList]:
-        if self._lagging or self.undecided:
+        if self.lagging or self.undecided:
             vertices = self._readable(vertices, facet, wait)
         found = self._store.lists(vertices, facet, self.ts, limit, targets)
         if len(found) < len(vertices):

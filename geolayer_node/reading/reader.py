@@ -132,13 +132,13 @@ class Reader:
         return [found[facet] for facet in facets]
 
     def prefetch(self, starts: Starts, links: Links) -> None:
-        wants, home = [], self._sources.shard.number
+        wants, home, may_lack = [], self._sources.shard.number, not self.has_everything()
         for vertices, ahead in starts:
-            if foreign := [vertex for vertex in vertices if vertex >> SHARD_SHIFT != home]:
+            if may_lack and (foreign := [vertex for vertex in vertices if vertex >> SHARD_SHIFT != home]):
                 wants += self._records_at_hand(self._worth_a_try(foreign), ahead)[1]
             self.trail.touch(RECORD, vertices)
         for facet, targets in links.items():
-            if foreign := [vertex for vertex in targets if vertex >> SHARD_SHIFT != home]:
+            if may_lack and (foreign := [vertex for vertex in targets if vertex >> SHARD_SHIFT != home]):
                 wants += self._lists_at_hand(self._worth_a_try(foreign), facet, NOTHING_AHEAD, None, targets)[
                     1
                 ]
@@ -179,6 +179,12 @@ class Reader:
         touched, self.trail, self._read = self.trail.touched, Trail(traced), {}
         return touched
 
+    def has_everything(self) -> bool:
+        """Whether this DC has copies of all items, current enough for the snapshot."""
+        return (
+            self._sources.holds_everything() and self.snapshot.uses_copies and not self.view.lagging_homes()
+        )
+
     def has_fetched(self, vertices: list[int], ahead: Lookahead) -> bool:
         """Whether the records of all these distinct vertices have come from other DCs."""
         kept = self._kept
@@ -196,10 +202,13 @@ class Reader:
         self, vertices: Sequence[int], ahead: Lookahead
     ) -> tuple[dict[int, Version], list[Want]]:
         """Those that take no fetch, and what to ask for the others."""
-        found = self._kept.records_of(vertices, wanted_keys(ahead)) if self._kept.records else {}
-        if missing := _without(vertices, found):
-            self._await_copies(missing, RECORD)
-            found |= self.view.records(missing)
+        if self._kept.records or self.view.lagging:
+            found = self._kept.records_of(vertices, wanted_keys(ahead))
+            if missing := _without(vertices, found):
+                self._await_copies(missing, RECORD)
+                found |= self.view.records(missing)
+        else:
+            found, missing = self.view.records(vertices), vertices
         if len(found) == len(vertices) or not (missing := _without(missing, found)):
             return found, []
         return found, [Want(RECORD, _distinct(missing), ahead)]

@@ -86,7 +86,13 @@ class Model:
         expected = self._edges_along(hop)
         owners = [vertex for vertex, _ in expected]
         assert graph.degrees(ids, hop).tolist() == [owners.count(vertex) for vertex in ids.tolist()]
-        assert described(ids, graph.expand(ids, hop)) == expected
+        edges = graph.expand(ids, hop)
+        assert described(ids, edges) == expected
+        weights = [each.get("w") for each in edges.properties(np.arange(len(edges.ids)))]
+        assert edges.column(np.arange(len(edges.ids)), "w").tolist() == weights
+        assert [list(ends) for ends in graph.expand_few(ids.tolist(), hop, Lookahead())] == [
+            edges.neighbours[edges.origins == position].tolist() for position in range(len(ids))
+        ]
 
     def check_pairs(self, graph, rng):
         """Call it first, while `graph` has no whole lists at hand."""
@@ -130,11 +136,11 @@ def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, see
     rng, history = random.Random(seed), [(0, Model())]
     with Nodes(tmp_path, 3) as nodes:
         nodes.transact(0, lambda tx: tx.alter_schema(Schema(indexes=(("L", "k"),))))
-        for step in range(40):
+        for step in range(20):
 
             def work(tx, step=step):
                 model, own_rng = Model(**vars(history[-1][1])), random.Random(f"{seed}/{step}")
-                for _ in range(8):
+                for _ in range(16):
                     model.change(tx, own_rng)
                 model.check_pairs(tx, own_rng)
                 model.check(tx)  # a transaction sees its own writes
@@ -142,7 +148,7 @@ def test_every_dc_shows_the_model_now_and_in_the_past(tmp_path, monkeypatch, see
 
             outcome = transact(nodes[rng.randrange(3)].gateway, work, Budget.of_seconds(60))
             history.append((outcome.ts, outcome.result))
-            if step % 8 == 3:
+            if step % 5 == 2:
                 nodes.place(
                     [random_copies(outcome.result, rng) for _ in range(3)], rng.choice(["stepwise", "random"])
                 )
