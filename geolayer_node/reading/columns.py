@@ -27,11 +27,13 @@ from geolayer_node.reading.column_cache import LABEL_BITS, ColumnCache, Name
 from geolayer_node.storage.bulk import DENSE_IDS_MIN, BulkReader
 from geolayer_node.storage.chunks import NO_IDS
 from geolayer_node.storage.decoding import record_columns
-from geolayer_node.storage.record_pages import PAGE_BITS
+from geolayer_node.storage.record_pages import PAGE_BITS, PAGE_IDS
 from geolayer_node.storage.records import LATEST_TS
 from geolayer_node.storage.store import Store
 
-_VERTICES_AT_ONCE: Final = 4096  # are decoded in one call, during which no other thread runs
+# So much is decoded in one call, during which no other thread runs.
+_VERTICES_AT_ONCE_MAX: Final = 4096
+_BYTES_AT_ONCE: Final = 4 << 20
 _BLOB_BYTES: Final = 33  # of a bytes object, beyond its content
 _EMPTY: Final = Column(of_lists=False)
 
@@ -59,6 +61,7 @@ class Columns:
     def __init__(self, store: Store, bulk: BulkReader, cache: ColumnCache, ts: int, budget: Budget) -> None:
         self._store, self._bulk, self._cache, self._ts, self._budget = store, bulk, cache, ts, budget
         self._first_tick = cache.tick()
+        self._vertices_at_once = 2 * PAGE_IDS  # until it is known how large their items are
 
     def values(self, vertices: Ids, key: str, ahead: Lookahead) -> tuple[NDArray[Any], Mask]:
         cells, known = self._record_cells(("key", key), vertices, ahead)
@@ -122,7 +125,7 @@ class Columns:
 
     def _fill(self, name: Name, vertices: Ids, load: Load) -> Column | None:
         overflow, overflow_bytes = None, 0
-        for some in _slices(vertices):
+        for some in self._slices(vertices):
             self._budget.check()
             with self._store.cache.fill() as fill:
                 for each, fresh in load(some).items():
@@ -135,6 +138,18 @@ class Columns:
                         overflow.put(fresh, 0)
         return overflow
 
+    def _slices(self, vertices: Ids) -> Iterator[Ids]:
+        """Of ascending ids. No page is cut in two."""
+        start = 0
+        while start < len(vertices):
+            last = vertices[min(start + self._vertices_at_once, len(vertices)) - 1]
+            end = int(vertices.searchsorted((last >> PAGE_BITS) + 1 << PAGE_BITS))
+            yield vertices[start:end]
+            start = end
+
+    def _note_size(self, count: int, size_bytes: int) -> None:
+        self._vertices_at_once = min(1 + count * _BYTES_AT_ONCE // max(size_bytes, 1), _VERTICES_AT_ONCE_MAX)
+
     def _load_records(self, name: Name, ahead: Lookahead, vertices: Ids) -> dict[Name, Fresh]:
         """All that the statement will read of these records is decoded in the same pass."""
         names: list[Name] = [name, LABEL_BITS] if ahead.labels else [name]
@@ -146,7 +161,8 @@ class Columns:
         parts = self._bulk.records(vertices)
         found = np.concatenate([part.vertices for part in parts])
         since_ts = np.concatenate([part.versions_ts for part in parts])
-        payloads = (part.payloads for part in parts)
+        payloads = [part.payloads for part in parts]
+        self._note_size(len(vertices), sum(map(len, payloads)))
         labels, columns = record_columns(payloads, len(found), keys, with_labels=bool(wanted_labels))
         loaded: dict[Name, Fresh] = {
             ("key", key): Fresh(found, since_ts, *Cells.of_values(values))
@@ -177,6 +193,7 @@ class Columns:
             cells.objects = np.concatenate([lists.properties, np.empty(len(none), object)])
             sizes = np.fromiter(map(len, lists.properties.tolist()), np.int64) + _BLOB_BYTES
             fresh.object_bytes = np.concatenate([sizes, zeros])
+        self._note_size(len(vertices), fresh.size_bytes())
         return {("facet", facet): fresh}
 
     def _without_facet(self, absent: Ids, facet: str) -> Ids:
@@ -185,13 +202,3 @@ class Columns:
         copies = self._store.records(absent[~is_homed].tolist(), LATEST_TS)
         named = [vertex for vertex, (_, record) in copies.items() if record and facet not in record.facets]
         return np.concatenate([absent[is_homed], np.array(named, np.int64) if named else NO_IDS])
-
-
-def _slices(vertices: Ids) -> Iterator[Ids]:
-    """Of ascending ids. No page is cut in two."""
-    start = 0
-    while start < len(vertices):
-        last = vertices[min(start + _VERTICES_AT_ONCE, len(vertices)) - 1]
-        end = int(vertices.searchsorted((last >> PAGE_BITS) + 1 << PAGE_BITS))
-        yield vertices[start:end]
-        start = end

@@ -49,6 +49,7 @@ class Fetcher:
         self._routes = sources.tables.routes
         self._lost_but_copied: set[int] = set()
         self.latest_commit_ts = 0
+        self.is_overtaken = False  # a record that was fetched is known to have changed since the snapshot
         self.may_rewind = True  # until rows have been sent
 
     def fetch(self, wants: list[Want], kept: Kept) -> None:
@@ -80,6 +81,7 @@ class Fetcher:
             if reply := replies.get(part.shard):
                 part.items = reply.item_count()
                 self.latest_commit_ts = max(self.latest_commit_ts, reply.latest_commit_ts)
+                self.is_overtaken |= reply.is_overtaken
         if not replies:
             step_aside()
             time.sleep(0.02)  # a peer that sends heartbeats but refuses calls must not make this spin

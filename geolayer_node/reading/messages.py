@@ -63,6 +63,7 @@ class Fetched(msgspec.Struct):
     parts: dict[str, dict[int, ListPart]] = {}
     probes: list[tuple[int, int, list[int]]] = []  # root, key, ids
     scanned: dict[int, Ids] = {}  # by root: the members that pass the filters
+    is_overtaken: bool = False  # a wanted record has changed since a validated snapshot
 
     def item_count(self) -> int:
         lists = sum(map(len, self.lists.values())) + sum(map(len, self.parts.values()))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import time
 from functools import partial
+from itertools import chain, islice
+from typing import Final
 
-from geolayer.cluster.items import SHARD_SHIFT
+from geolayer.cluster.items import RECORD, SHARD_SHIFT
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.call import Call
 from geolayer.plumbing.server import Server
@@ -14,6 +16,8 @@ from geolayer_node.reading.messages import FETCH, Fetch, Fetched
 from geolayer_node.reading.scout import Scout
 from geolayer_node.reading.sources import Sources
 from geolayer_node.storage.records import LATEST_TS
+
+_CHECKED_RECORDS_MAX: Final = 1000
 
 
 def serve(peer_server: Server, sources: Sources) -> None:
@@ -29,8 +33,17 @@ def _answer(sources: Sources, request: Fetch, call: Call) -> Fetched:
     if request.snapshot.ts == LATEST_TS:
         # It may have seen a commit that is not yet durable. Were that lost, another would get its revision.
         sources.shard.store.disk.sync()
+    elif request.snapshot.is_validated:
+        reply.is_overtaken = _is_overtaken(sources, request)
     reply.latest_commit_ts = sources.streams.latest_commit_ts()
     return reply
+
+
+def _is_overtaken(sources: Sources, request: Fetch) -> bool:
+    wanted = (want.vertices[:_CHECKED_RECORDS_MAX].tolist() for want in request.wants if want.facet == RECORD)
+    vertices = list(islice(chain.from_iterable(wanted), _CHECKED_RECORDS_MAX))
+    latest = sources.shard.store.records(vertices, LATEST_TS)
+    return any(version.ts > request.snapshot.ts for version in latest.values())
 
 
 def _let_copies_catch_up(sources: Sources, request: Fetch, view: LocalView, budget: Budget) -> None:

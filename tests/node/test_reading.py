@@ -10,7 +10,7 @@ from geolayer.cluster.items import MEMBERS, root_of
 from geolayer.cluster.placement import ItemSet
 from geolayer.cluster.policy import Policy, Residency
 from geolayer.plumbing.budget import Budget
-from geolayer_node.model.graph import NOTHING_AHEAD
+from geolayer_node.model.graph import NOTHING_AHEAD, WHOLE_RECORD
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.reader import OUTDATED, Reader
 from geolayer_node.reading.snapshot import Snapshot
@@ -105,3 +105,15 @@ def test_a_list_that_has_changed_since_the_snapshot_cannot_pass_validation(nodes
             pinned = reader(nodes[dc], Snapshot(ts, ts, is_validated=True))
             assert pinned.lists([root], [facet], NOTHING_AHEAD)[0][root].size == size
             assert (pinned.versions_read[facet][root] == OUTDATED) == (size == 1)
+
+
+def test_a_pinned_reader_learns_that_a_fetched_record_has_changed_since(nodes):
+    db = nodes.connect(0)
+    ((kept, changed),) = db.query("CREATE (a:Kept), (b:Changed) RETURN id(a), id(b)").rows
+    nodes.place([ItemSet()] * 3)
+    ts = nodes[0].shard.snapshot_ts()
+    db.query("MATCH (b:Changed) SET b.n = 1")
+    pinned = reader(nodes[1], Snapshot(ts, ts, is_validated=True))
+    for vertex in (kept, changed):
+        assert pinned.records([vertex], WHOLE_RECORD)[vertex].record.properties == {}
+        assert pinned.fetcher.is_overtaken == (vertex == changed)
