@@ -94,6 +94,7 @@ class AsyncTransaction:
     async def _ask(self, request: pb.ConverseRequest, timeout_s: float) -> list[pb.ConverseReply]:
         stream, tries = self._stream, Tries(timeout_s)
         assert stream
+        may_commit = request.HasField("commit") and stream.is_open
         try:
             while True:
                 try:
@@ -107,7 +108,7 @@ class AsyncTransaction:
             if isinstance(failure, Refusal):
                 stream.close()  # which rolls back
             self._release()
-            raise self._state.fail(failure, in_commit=request.HasField("commit")) from None
+            raise self._state.fail(failure, may_commit=may_commit) from None
         except BaseException:
             self._state.ending = "was interrupted"
             stream.close()

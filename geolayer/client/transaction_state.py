@@ -94,12 +94,12 @@ class TransactionState:
         is_full = isinstance(failure, Refusal) and isinstance(reported_error(failure), Overloaded)
         return tries.pause_s() if is_full else None
 
-    def fail(self, failure: Any, *, in_commit: bool) -> Error:
+    def fail(self, failure: Any, *, may_commit: bool) -> Error:
         """What to raise. An `OutcomeUnknown` is for `settle`."""
         error = from_failure(failure, self.endpoint.address)
         self._session.advance(error.bookmark)
         is_broken = reported_error(failure) is None
-        if is_broken and in_commit and self._may_have_written and not was_never_run(failure):
+        if is_broken and may_commit and self._may_have_written and not was_never_run(failure):
             error = OutcomeUnknown(str(error), request_id=self.request_id)
         elif is_broken and isinstance(error, Unavailable):
             return self._lost(error)

@@ -8,6 +8,7 @@ That binding is not public. Only this module and geolayer/client/conversation.py
 
 from __future__ import annotations
 
+import logging
 import math
 import threading
 import time
@@ -20,12 +21,14 @@ from typing import Any, Final, Protocol
 import grpc
 from grpc._cython import cygrpc  # type: ignore[attr-defined]
 
-from geolayer.errors import Cancelled, Error, Overloaded
+from geolayer.errors import Cancelled, Overloaded
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.call import NO_DEADLINE_S, Call
 from geolayer.plumbing.rota import Job, Rota, step_aside
 from geolayer.plumbing.security import Role
 from geolayer.plumbing.status_codes import ACCEPTED_KEY, BETWEEN_CALLS_KEY, to_status
+
+_log = logging.getLogger(__name__)
 
 STREAMS_MAX: Final = 2048
 IDLE_S_MAX: Final = 120.0  # which includes the time that a request takes to arrive
@@ -190,8 +193,8 @@ class Conversations:
             if event.tag is None:
                 if not self._is_started:
                     return None
-            elif job := event.tag(event):
-                return job  # type: ignore[no-any-return]
+            elif job := _handle(event):
+                return job
             del event  # it may hold a call
 
     def _await_stream(self) -> None:
@@ -206,7 +209,7 @@ class Conversations:
         try:
             conversation, authorize = self._accept(event.invocation_metadata)
             self._make_room()
-        except Error as error:
+        except Exception as error:
             opening = cygrpc.SendInitialMetadataOperation((), _NO_FLAGS)
             call.start_server_batch((opening, closing, _status(*to_status(error))), _ignore)
             return
@@ -234,6 +237,15 @@ class Conversations:
         if not idle or len(self._lines) >= 2 * STREAMS_MAX:
             raise Overloaded(f"the server's {STREAMS_MAX:,} streams are all in use. Try again shortly.")
         min(idle, key=lambda line: line.idle_since_s).end("the stream made room for another")
+
+
+def _handle(event: Any) -> Job | None:
+    try:
+        job: Job | None = event.tag(event)
+    except Exception:  # the other streams must go on
+        _log.exception("a stream failed unexpectedly")
+        return None
+    return job
 
 
 def _status(code: grpc.StatusCode, message: str, metadata: Sequence[tuple[str, bytes]] = ()) -> Any:

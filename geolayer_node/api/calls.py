@@ -27,7 +27,8 @@ class Calls:
     def query(
         self, message: pb.QueryRequest, call: Call, transaction: OpenTransaction | None = None
     ) -> Iterator[pb.QueryReply]:
-        statements = [(each.text, read_properties(each.parameters)) for each in message.statements]
+        # A slice is quicker: a loop over a repeated field ends by raising IndexError.
+        statements = [(each.text, read_properties(each.parameters)) for each in message.statements[:]]
         if transaction:
             query = transaction.query(statements, call)
         else:

@@ -26,7 +26,7 @@ def replies(
     if commits:
         packed = query.write(
             encoder.packed,
-            b"".join([each.SerializeToString(deterministic=True) for each in message.statements]),
+            b"".join([each.SerializeToString(deterministic=True) for each in message.statements[:]]),
         )
         *held, encoder.last = map(pb.QueryReply.FromString, unpack(packed, list[bytes]))
     for reply in held if commits else query.read(encoder.all_but_last):

@@ -16,13 +16,10 @@ from geolayer.plumbing.server import Server
 from geolayer.plumbing.status_codes import ended_between_calls
 from geolayer.proto import graph_pb2 as pb
 from geolayer_node.api.conversation import GraphConversation
+from tests.client.streams import lines_of
 from tests.support.inprocess import Nodes, eventually
 
 HELD = "RETURN 1 AS held"
-
-
-def lines_of(node):
-    return node.client_server._conversations[0]._lines.copy()
 
 
 @pytest.fixture

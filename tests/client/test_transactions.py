@@ -10,6 +10,7 @@ from geolayer.proto import graph_pb2 as pb
 from geolayer_node.api.conversation import GraphConversation
 from geolayer_node.sessions.request import Request
 from geolayer_node.sessions.sessions import Sessions
+from tests.client.streams import lines_of
 from tests.support.inprocess import eventually
 
 READ = "MATCH (c:Counter) RETURN c.n"
@@ -147,6 +148,17 @@ def test_a_commit_that_cannot_be_settled_is_unknown_and_is_not_repeated(db, monk
         db.run_transaction(increment)
     monkeypatch.undo()
     assert db.resolve(unknown.value.request_id) and counter(db) == 1
+
+
+def test_a_commit_on_a_stream_that_had_broken_needs_no_receipt(nodes, db, monkeypatch):
+    increment(tx := db.begin())
+    for line in lines_of(nodes[0]):
+        line._cancel()
+    eventually(lambda: not lines_of(nodes[0]))
+    db.resolve("unused")  # its reply follows the news of the break, on the same connection
+    monkeypatch.delattr(Request, "resolve")
+    with pytest.raises(geolayer.Unavailable, match="can be run again"):
+        tx.commit()
 
 
 def test_closing_the_client_rolls_back(nodes, db, other):

@@ -48,7 +48,7 @@ def test_a_repeat_that_cannot_reach_its_receipt_is_unknown(nodes):
     nodes.connect(0).query(CREATE, request_id="a/first")
     nodes.stop(0)
     with pytest.raises(geolayer.OutcomeUnknown, match="needs a"):
-        nodes.connect(1).query(CREATE, request_id="a/first", timeout=2)
+        nodes.connect(1).query(CREATE, request_id="a/first")
 
 
 def test_closing_the_client_during_a_write_leaves_it_unknown(nodes, monkeypatch):

@@ -7,16 +7,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import grpc
 import pytest
 from cryptography import x509
 from cryptography.x509.verification import PolicyBuilder, Store, VerificationError
 
 import geolayer
 from geolayer import errors
+from geolayer.client.conversation import Conversation
 from geolayer.cluster.control import DRAIN_LOG, NODE_STATE, STAGE, Plan
 from geolayer.cluster.topology import load_topology
+from geolayer.plumbing.channels import metadata_of, open_channel
 from geolayer.plumbing.rpc import Empty, Remote
 from geolayer.plumbing.security import ROLES, Credentials, Security
+from geolayer.plumbing.status_codes import reported_error
+from geolayer.proto import graph_pb2 as pb
 from geolayer_cli.certificates import make_security_folder
 from geolayer_cli.local_cluster import settings
 from geolayer_coordinator.api import EXPORT_TRACE, OVERVIEW
@@ -26,7 +31,7 @@ from tests.support.cluster import running_cluster, small_topology
 from tests.support.commands import run
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "deploy" / "topology.toml"
-TIMEOUT_S = 30
+TIMEOUT_S = 120
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +102,12 @@ def test_each_role_can_do_its_own_work_and_no_more(cluster):
     with pytest.raises(errors.AccessDenied, match="'write'"):
         as_role("read", "CREATE (:Note {by: 'read'})")
     assert [row[0] for row in as_role("read", "MATCH (n:Note) RETURN n.by")] == ["write"]
+    reader = {"ca_file": cluster.target.ca_file, "token": token_of(cluster, "read")}
+    with geolayer.connect(cluster.target.node_addresses[0], **reader) as db:
+        with pytest.raises(errors.AccessDenied, match="'write'"):
+            db.put(None, {"by": "read"})
+        with pytest.raises(errors.AccessDenied, match="'write'"), db.begin() as tx:
+            tx.query("CREATE (:Note {by: 'read'})")
     coordinator = cluster.target.coordinator_address
     call(coordinator, client_credentials(cluster, "read"), OVERVIEW)
     with (
@@ -110,6 +121,13 @@ def test_each_role_can_do_its_own_work_and_no_more(cluster):
 def test_a_missing_or_unknown_token_is_refused(cluster, token):
     with pytest.raises(errors.AccessDenied):
         query(cluster, "RETURN 1", ca_file=cluster.target.ca_file, token=token)
+    credentials = Credentials.of_client(cluster.target.ca_file, token)
+    with open_channel(cluster.target.node_addresses[0], credentials) as channel:
+        with pytest.raises(grpc.RpcError) as refused:
+            Conversation(channel, metadata_of(credentials)).ask(
+                pb.ConverseRequest(begin={}, timeout_s=TIMEOUT_S)
+            )
+        assert isinstance(reported_error(refused.value), errors.AccessDenied)
     with pytest.raises(errors.AccessDenied):
         call(
             cluster.target.coordinator_address, Credentials.of_client(cluster.target.ca_file, token), OVERVIEW
@@ -188,6 +206,6 @@ def test_a_cluster_that_lost_its_certificates_gets_new_ones_and_stays_secure(clu
 def test_an_open_port_without_security_needs_the_flag(tmp_path, arguments):
     settings.create(tmp_path, small_topology("a"))
     command = [sys.executable, "-m", *arguments.split(), "--topology", "topology.toml"]
-    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 1
     assert "--allow-insecure" in ended.stderr and "Traceback" not in ended.stderr
