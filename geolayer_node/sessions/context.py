@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Final
 
 from geolayer.plumbing.budget import Budget
@@ -21,6 +20,31 @@ _slow_log = logging.getLogger("geolayer.slow_query")
 _LOGGED_CHARACTERS_MAX: Final = 2000
 
 
+@dataclass(slots=True)
+class Measured:
+    """A `with` block that counts a request in the metrics, and logs it under `text` if it is slow."""
+
+    metrics: Metrics
+    slow_query_ms: float
+    request: Request
+    text: str
+    writes: bool
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, Exception):
+            self.metrics.count_error(error)
+        elapsed_ms, rounds = self.request.elapsed_ms, len(self.request.usage.rounds)
+        self.metrics.observe("write" if self.writes else "read", elapsed_ms, rounds)
+        if elapsed_ms >= self.slow_query_ms:
+            # Parameters are left out: they are users' data.
+            statement = self.text[:_LOGGED_CHARACTERS_MAX]
+            fields = {"statement": statement, "elapsed_ms": round(elapsed_ms), "wan_rounds": rounds}
+            _slow_log.warning("slow query", extra=fields)
+
+
 class Context:
     def __init__(self, gateway: Gateway, builds: Builds, allowances: Allowances, metrics: Metrics) -> None:
         self.gateway, self.builds, self.allowances, self.metrics = gateway, builds, allowances, metrics
@@ -32,25 +56,8 @@ class Context:
     def request(self, options: Options, call: Call) -> Request:
         return Request(self.gateway, self.allowances, options, call)
 
-    @contextmanager
-    def measured(self, request: Request, text: str, *, writes: bool) -> Iterator[None]:
-        """Counts a request in the metrics, and logs it under `text` if it is slow."""
-        try:
-            yield
-        except Exception as error:
-            self.metrics.count_error(error)
-            raise
-        finally:
-            elapsed_ms, rounds = request.elapsed_ms, len(request.usage.rounds)
-            self.metrics.observe("write" if writes else "read", elapsed_ms, rounds)
-            if elapsed_ms >= self.allowances.slow_query_ms:
-                # Parameters are left out: they are users' data.
-                fields = {
-                    "statement": text[:_LOGGED_CHARACTERS_MAX],
-                    "elapsed_ms": round(elapsed_ms),
-                    "wan_rounds": rounds,
-                }
-                _slow_log.warning("slow query", extra=fields)
+    def measured(self, request: Request, text: str, *, writes: bool) -> Measured:
+        return Measured(self.metrics, self.allowances.slow_query_ms, request, text, writes)
 
     def _await_builds(self, timeout_s: float) -> bool:
         pending = self.builds.pending()

@@ -49,11 +49,16 @@ class Query:
             facilities,
             builds,
         )
-        self._statements = [(cypher.prepare(text, request.budget), values) for text, values in statements]
+        self._statements: list[tuple[cypher.Statement, Mapping[str, Value]]] = []
         self._plan: list[str] = []
-        self.columns = [each.columns for each, _ in self._statements]
+        self.columns: list[list[str]] = []
         self.writes = self.writes_data = self.alters_schema = self.commits_in_batches = False
-        for statement, _ in self._statements:
+        self._is_profiled = False
+        for text, parameters in statements:
+            statement = cypher.prepare(text, request.budget)
+            self._statements.append((statement, parameters))
+            self.columns.append(statement.columns)
+            self._is_profiled |= statement.mode == "profile"
             if statement.writes and statement.mode != "explain":
                 self.writes = True
                 self.writes_data |= not statement.alters_schema
@@ -104,8 +109,7 @@ class Query:
 
     def summary(self) -> Summary:
         summary = self.request.summary()
-        summary.plan = self._plan
-        summary.is_profiled = any(each.mode == "profile" for each, _ in self._statements)
+        summary.plan, summary.is_profiled = self._plan, self._is_profiled
         return summary
 
     def run_on(self, graph: Graph, budget: Budget) -> Iterator[Page]:

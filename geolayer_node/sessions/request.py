@@ -68,11 +68,12 @@ class Request:
         sources.streams.pacer.note_request()
         options.check()
         if self.seen_ts:
-            if self.seen_ts > shard.clock.wall_us() + BOOKMARK_AHEAD_US_MAX:
+            if (ahead_us := self.seen_ts - shard.clock.wall_us()) > BOOKMARK_AHEAD_US_MAX:
                 raise InvalidInput(
                     "the bookmark lies in the future. Check where it came from, and the nodes' clocks."
                 )
-            shard.await_wall_clock(self.seen_ts)  # or a client could push the cluster's clocks ahead
+            if ahead_us > 0:
+                shard.await_wall_clock(self.seen_ts)  # or a client could push the cluster's clocks ahead
             shard.standing.check_bookmark(self.seen_ts)
 
     @property
@@ -239,11 +240,10 @@ class Request:
         return None
 
     def summary(self) -> Summary:
-        names = self._sources.tables.topology.names
-        asked = (names[part.shard] for parts in self.usage.rounds for part in parts)
-        dcs = (
-            [self._sources.shard.dc, *dict.fromkeys(asked)] if self.usage.rounds else [self._sources.shard.dc]
-        )
+        dcs = [self._sources.shard.dc]
+        if self.usage.rounds:
+            names = self._sources.tables.topology.names
+            dcs += dict.fromkeys(names[part.shard] for parts in self.usage.rounds for part in parts)
         return Summary(bookmark_of(self.seen_ts), self.elapsed_ms, self.usage, dcs, self.counters)
 
     def _note_seen(self, reader: Reader) -> None:

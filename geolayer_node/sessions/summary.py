@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from geolayer_node.model.counters import Counters
 from geolayer_node.peers.peers import WanUsage
@@ -15,5 +16,5 @@ class Summary:
     usage: WanUsage
     dcs: list[str]  # this one, then those that it asked
     counters: Counters | None = None  # of a call that may write
-    plan: list[str] = field(default_factory=list)  # after EXPLAIN or PROFILE
+    plan: Sequence[str] = ()  # after EXPLAIN or PROFILE
     is_profiled: bool = False

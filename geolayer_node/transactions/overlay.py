@@ -110,7 +110,10 @@ class Overlay:
         return by_facet.get(facet) or by_facet.setdefault(facet, ListEdit())
 
     def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
-        found = self.reader.records([vertex for vertex in vertices if vertex not in self.written], ahead)
+        if not (self.written or self._edits):
+            return self.reader.records(vertices, ahead)
+        unwritten = [vertex for vertex in vertices if vertex not in self.written]
+        found = self.reader.records(unwritten, ahead) if unwritten else {}
         for vertex in vertices:
             if vertex in self.written or vertex in self._edits:
                 record = self.written[vertex] if vertex in self.written else found[vertex].record

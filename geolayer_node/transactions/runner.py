@@ -40,7 +40,7 @@ _BACKOFF_S_MIN: Final = 0.002
 _BACKOFF_S_MAX: Final = 0.3
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Outcome(Generic[T]):
     result: T
     ts: int

@@ -195,7 +195,8 @@ class Transaction(ItemGraph):
 
     def finish(self) -> None:
         """The checks that wait for the last write."""
-        self._check_no_dangling_edges()
+        if self._facets_of_deleted:
+            self._check_no_dangling_edges()
         self._compared_keys = [
             (shard_of(root), facet, hashed)
             for facet, hashes in self._claims_to_compare.items()
@@ -223,11 +224,9 @@ class Transaction(ItemGraph):
         for shard, earlier in self.earlier_reads.items():
             proposals[shard] = Proposal(reads=[*earlier.reads], probes=[*earlier.probes])
         for facet, versions in self.reader.versions_read.items():
-            by_shard = defaultdict(list)
-            for vertex, version in versions.items():
-                by_shard[shard_of(vertex)].append((vertex, version))
-            for shard, pairs in by_shard.items():
-                proposals[shard].reads.append(Read(facet, *np.array(pairs, np.int64).T))
+            for shard, own in _by_shard(versions).items():
+                read = Read(facet, np.fromiter(own, np.int64), np.fromiter(own.values(), np.int64))
+                proposals[shard].reads.append(read)
         for facet, slots in self.reader.slots_read.items():
             for (root, key), ids in slots.items():
                 proposals[shard_of(root)].probes.append(ProbeRead(root, facet, key, ids))
@@ -268,16 +267,24 @@ class Transaction(ItemGraph):
         return self._overlay.records([vertex], WHOLE_RECORD)[vertex].record
 
     def _write(self, vertex: int, before: Record | None, after: Record | None) -> None:
+        has_same_labels = before is not None and after is not None and before.labels == after.labels
         if after is not None:
-            for label in after.labels:
+            for label in () if has_same_labels else after.labels:
                 _check_name(label, "a label")
             self._pack(after.properties)
         self._overlay.written[vertex] = after
+        if before and after and has_same_labels and not self._changes_indexed_value(before, after):
+            return
         old, new = self._entries(vertex, before), self._entries(vertex, after)
         for root, facet, key, entry_id in old.keys() - new.keys():
             self._overlay.edit(root, facet).remove(key, entry_id)
         for root, facet, key, entry_id in new.keys() - old.keys():
             self._overlay.edit(root, facet).add(key, entry_id)
+
+    def _changes_indexed_value(self, before: Record, after: Record) -> bool:
+        """By identity, which is quick and never takes 1 for true."""
+        old, new = before.properties, after.properties
+        return any(old.get(key) is not new.get(key) for _, key in index_facets(self.schema()).values())
 
     def _entries(self, vertex: int, record: Record | None) -> dict[Entry, Value]:
         entries = root_entries(self.schema(), len(self._roots), vertex, record)
@@ -336,6 +343,13 @@ class Transaction(ItemGraph):
         self._budget.charge(_BYTES_PER_WRITE + len(packed))
         self._written_bytes += _BYTES_PER_WRITE + len(packed)
         return packed
+
+
+def _by_shard(versions: dict[int, int]) -> dict[int, dict[int, int]]:
+    by_shard: dict[int, dict[int, int]] = defaultdict(dict)
+    for vertex, version in versions.items():
+        by_shard[vertex >> SHARD_SHIFT][vertex] = version
+    return by_shard
 
 
 def _may_share_hash(value: Value) -> bool:
