@@ -1,4 +1,4 @@
-"""Tells, without asking any other DC, that a snapshot has missed a commit which matters to its reader.
+"""Tells, without a round of its own, that a snapshot has missed a commit which matters to its reader.
 
 It is a hint that spares needless conflicts. Validation at the homes is what keeps transactions right.
 """
@@ -53,6 +53,7 @@ def is_overtaken(reader: Reader, store: Store, recent_writes: RecentWrites) -> b
             for facet, read in slots.items()
             for (root, key), ids in read.items()
         )
+        or reader.fetcher.is_overtaken
         or recent_writes.overtook(reader)
     )
 

@@ -215,6 +215,17 @@ def test_work_in_turn_sees_no_conflict_though_snapshots_trail(nodes, monkeypatch
         writer.commit()
 
 
+def test_a_home_that_is_asked_anyway_tells_that_the_snapshot_trails(plain, monkeypatch):
+    plain.place([ItemSet()] * 3)
+    before_ts = plain[0].shard.snapshot_ts()
+    monkeypatch.setattr(Streams, "stable_ts", lambda _: before_ts)
+    assert truth(plain, INCREMENT, id=2) == [[101]]
+    writer = Client(plain[1])
+    assert writer(BALANCE, id=2) == [[101]]
+    writer(SET_BALANCE, id=2, to=102)
+    writer.commit()
+
+
 def test_a_client_that_thinks_after_its_write_blocks_nobody(plain):
     thinker = Client(plain[0])
     thinker(INCREMENT, id=1)
