@@ -17,7 +17,7 @@ _HEADER_WORD: Final = re.compile(r"[-_.]headers?$|^headers?[-_.]", re.IGNORECASE
 
 def header_files(paths: Sequence[Path], options: TextOptions) -> dict[Path, Path]:
     """For each file of rows whose header is among `paths`, the header's file."""
-    found = {}
+    found: dict[Path, Path] = {}
     for header in (path for path in paths if _HEADER_WORD.search(stem_of(path))):
         stem = _HEADER_WORD.sub("", stem_of(header))
         parts = [path for path in paths if path.parent == header.parent and stem_of(path) == stem]

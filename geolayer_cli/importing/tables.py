@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import Final, TextIO
+from typing import Final, Literal, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -117,7 +117,7 @@ class TextTable:
         self.path, self._options = path, options or TextOptions()
         findings = findings or Findings()
         self._encoding = encoding_of(path, self._options, findings)
-        self._quoting = csv.QUOTE_NONE if self._options.quoting is False else csv.QUOTE_MINIMAL
+        self._quoting: Literal[0, 3] = csv.QUOTE_NONE if self._options.quoting is False else csv.QUOTE_MINIMAL
         with open_text(path, self._encoding) as file:
             head = list(islice(self._lines(file), HEAD_LINES_MAX))
         if self._options.columns:

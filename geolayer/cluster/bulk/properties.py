@@ -48,7 +48,7 @@ def _storable_scalar(value: object) -> Value:
 
 def _from_numpy(value: np.generic) -> object:
     """numpy hands out times that are finer than a microsecond as plain integers."""
-    if value.dtype.kind not in "Mm" or np.datetime_data(value.dtype)[0] not in _FINE_UNITS:
+    if value.dtype.kind not in "Mm" or np.datetime_data(value.dtype.str)[0] not in _FINE_UNITS:
         return value.item()
     if (count := value.astype(f"{value.dtype.kind}8[ns]").item()) is None:
         return None
