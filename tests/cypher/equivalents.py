@@ -87,6 +87,11 @@ def small_statement(rng):
         ]
     )
     names = ["a"]
+    if rng.random() < 0.3:
+        first, second = (rng.choice(("-[:R]->", "-[:R]->", "<-[:R]-")) for _ in range(2))
+        text += f" MATCH (a){first}(m{rng.choice(('', ':V', ':A'))}){second}(n{rng.choice(('', ':V'))})"
+        endings = ("a.id, m.id, n.id", "n.id LIMIT 3", "count(*), count(DISTINCT n.id)")
+        return f"{text} RETURN {rng.choice(endings)}"
     for name in "bc"[: rng.randint(0, 2)]:
         far = rng.choice((f"({name})", f"({name}:V)", f"({name}:V {{id: {rng.randrange(6)}}})"))
         text += " MATCH " + random_link(rng, "", "", "", (None,)).text(f"({rng.choice(names)})", far)

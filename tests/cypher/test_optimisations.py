@@ -34,7 +34,7 @@ def outcome(graph, text, parameters):
         return error.detail, error.line, error.column
 
 
-def decline(stage):
+def decline(*_):
     raise Declined
 
 
@@ -52,7 +52,7 @@ def test_lists_and_batches_give_the_same_rows_in_the_same_order(seed, monkeypatc
         return done, rows
 
     monkeypatch.setattr(list_plan.ListPlan, "run", noting_the_end)
-    for _ in range(60):
+    for _ in range(80):
         graph.query("MATCH (n) SET n.any = $all[n.id]", {"all": rng.choices([*STORABLE, None], k=6)})
         text, parameters = (
             equivalents.small_statement(rng),
@@ -61,8 +61,24 @@ def test_lists_and_batches_give_the_same_rows_in_the_same_order(seed, monkeypatc
         on_lists = outcome(graph, text, parameters)
         with monkeypatch.context() as patch:
             patch.setattr(list_plan, "_compile", decline)
+            patch.setattr(list_plan.ListPlan, "_two_hops", decline)
             assert outcome(graph, text + " // planned anew", parameters) == on_lists, (text, parameters)
     assert sum(ended_on_lists) > 5
+
+
+@pytest.mark.parametrize("hops", ["-[:R]->(b)-[:R]->", "-[:R]->(b:V)<-[:R]-", "<-[:R]-(b)-[:R]->"])
+def test_two_hops_on_lists_use_no_edge_twice(hops, monkeypatch):
+    graph = MemoryGraph()
+    graph.query(INDEXES[0])
+    graph.query(
+        """CREATE (a:V {id: 0}), (b:V {id: 1}), (a)-[:R]->(a), (a)-[:R]->(a), (b)-[:R]->(b),
+                  (a)-[:R]->(b), (a)-[:R]->(b), (b)-[:R]->(a)"""
+    )
+    text = f"MATCH (a:V {{id: $id}}){hops}(c:V) RETURN b.id, c.id"
+    named = text.replace("[:R]", "[r:R]", 1) + ", r"
+    expected = [[row[:2] for row in graph.query(named, {"id": start})] for start in (0, 1)]
+    monkeypatch.setattr("geolayer_node.cypher.running.expanding.expansion", None)
+    assert [graph.query(text, {"id": start}) for start in (0, 1)] == expected
 
 
 def test_a_right_guess_spares_the_seek(monkeypatch):

@@ -6,7 +6,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Final
+from itertools import chain, islice
+from typing import Final, cast
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from geolayer_node.cypher.running.columns import (
     Batch,
     Column,
     EdgesAt,
+    Same,
+    Vertices,
     column_of,
     in_batches,
     may_be_null,
@@ -85,7 +88,7 @@ class _Mean(_Accumulator):
     def finish(self, group_count: int) -> Column:
         sums, counts = self.sums.finish(group_count), self.count.finish(group_count)
         if isinstance(sums, np.ndarray):
-            return sums / counts
+            return cast(Column, sums / counts)
         pairs = zip(sums, counts.tolist(), strict=True)
         return column_of([divide(total, float(count)) if count else None for total, count in pairs])
 
@@ -205,6 +208,23 @@ def _gathered(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         yield buffer.drain()
 
 
+def _counted(batch: Batch, step: steps.Aggregate, arguments: Sequence[Iterable[str]]) -> Batch | None:
+    """The counts of a step's only batch, if it holds integers or vertices without nulls."""
+    counts: dict[str, Column] = {}
+    for (slot, call), names in zip(step.aggregates.items(), arguments, strict=True):
+        count = batch.size
+        for name in names:
+            column = batch.columns[name]
+            numbers = column.ids if isinstance(column, Vertices) and not column.nullable else column
+            if not isinstance(numbers, np.ndarray) or numbers.dtype.kind != "i":
+                return None
+            if call.distinct:
+                ordered = np.sort(numbers)
+                count = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+        counts[slot] = Same(count)
+    return Batch(1, counts)
+
+
 def aggregate(step: steps.Aggregate, compiler: Compiler) -> Operator:
     keys = {slot: compiler.compile(key) for slot, key in step.keys.items()}
     arguments = [
@@ -212,6 +232,8 @@ def aggregate(step: steps.Aggregate, compiler: Compiler) -> Operator:
         for slot, call in step.aggregates.items()
     ]
     inputs = keys | {name: evaluate for own in arguments for name, evaluate in own.items()}
+
+    counts_only = not keys and all(call.name in ("#rows", "count") for call in step.aggregates.values())
 
     def evaluated(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
         for batch in _gathered(batches, run):
@@ -227,9 +249,14 @@ def aggregate(step: steps.Aggregate, compiler: Compiler) -> Operator:
                 raise
 
     def operator(batches: Iterable[Batch], run: Run) -> Iterator[Batch]:
+        rest = evaluated(batches, run)
+        first = list(islice(rest, 2 if counts_only else 0))
+        if len(first) == 1 and (counted := _counted(first[0], step, arguments)) is not None:
+            yield counted
+            return
         groups, buffer = Groups(run.budget), Buffer(run.budget)
         aggregations = [_Aggregation(call, run, grouped=bool(keys)) for call in step.aggregates.values()]
-        for batch in evaluated(batches, run):
+        for batch in chain(first, rest):
             buffer.add(batch)
             # Numbering costs as much as the keys known so far, so it waits for as many new rows.
             if buffer.rows >= max(groups.count, *(each.seen.count for each in aggregations), 0):

@@ -27,6 +27,7 @@ _PLAIN: Final = STORABLE | {NoneType}
 def compile_execution(stages: list[Stage], slots: Sequence[str]) -> Execution:
     """`slots` hold the result's columns. Without any, there are no pages."""
     start, returned = ListPlan(stages), dict.fromkeys(slots, EVERYTHING)
+    stages = start.stages
     operators = [compile_plan([stage]) for stage in stages]
     pacers: list[Operator | None] = [None, *(pacer(stages, at, returned) for at in range(len(stages)))]
     live = [frozenset[str](), *(stage.keep for stage in stages)]
@@ -34,7 +35,7 @@ def compile_execution(stages: list[Stage], slots: Sequence[str]) -> Execution:
     def finished(done: int, rows: Table | Iterable[Batch], run: Run) -> Iterable[Batch]:
         if isinstance(rows, Table):
             rows = [rows.as_batch(live[done])] if rows.size else []
-        elif pace := pacers[done]:
+        elif pace := pacers[done] or pacers[done - 1]:  # two hops end with their filter
             rows = pace(rows, run)
         for position in range(done, len(stages)):
             rows = operators[position](rows, run)

@@ -1,4 +1,4 @@
-"""Steps that find a few vertices, by key or along edges. If they find many, they give batches."""
+"""Steps that find a few vertices by key. If they find many, they give batches."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from geolayer.values import Value
 from geolayer_node.cypher import steps
+from geolayer_node.cypher.limits import BATCH_ROWS
 from geolayer_node.cypher.planning.needs import LABELS, NOTHING, Need
 from geolayer_node.cypher.planning.stages import Stage
 from geolayer_node.cypher.running.columns import NULL_ID, Batch, Vertices
@@ -17,28 +18,27 @@ from geolayer_node.cypher.running.context import Run
 from geolayer_node.cypher.running.few import table as tables
 from geolayer_node.cypher.running.few.expressions import ListCompiler, of_kinds
 from geolayer_node.cypher.running.few.table import Declined, Table
-from geolayer_node.cypher.running.hints import compile_hop, compile_need
+from geolayer_node.cypher.running.hints import compile_need
 from geolayer_node.cypher.running.keys import spread
 from geolayer_node.cypher.running.prefetching import Prefetcher, guesses
 from geolayer_node.cypher.running.starts import wanted_values
 from geolayer_node.cypher.semantics.comparison import equals
 from geolayer_node.cypher.semantics.model import VertexRef
-from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead
+from geolayer_node.model.graph import Lookahead
 
 Step = Callable[[Table, Run], Table | Iterator[Batch]]
 
 _VERTICES: Final = frozenset((VertexRef,))
 _SELF_EQUAL: Final = frozenset((int, str))
-_SEARCHED_EDGES_MAX: Final = 1024  # of a list in which each row looks for its far end
 
 
-def _with_vertices(
+def with_vertices(
     table: Table, slot: str, by_row: Sequence[Sequence[int]], keep: frozenset[str], run: Run
 ) -> Table | Iterator[Batch]:
     """Each row once for each of its vertices."""
     counts = list(map(len, by_row))
     if (size := sum(counts)) > tables.ROWS_MAX:
-        return _as_batches(table.as_batch(keep), slot, by_row, run)
+        return _as_batches(table.as_batch(keep), slot, by_row, counts, run)
     if countOf(counts, 1) != table.size:
         if table.size == 1:
             table = Table(size, {name: values * size for name, values in table.columns.items()})
@@ -48,7 +48,14 @@ def _with_vertices(
     return table
 
 
-def _as_batches(batch: Batch, slot: str, by_row: Sequence[Sequence[int]], run: Run) -> Iterator[Batch]:
+def _as_batches(
+    batch: Batch, slot: str, by_row: Sequence[Sequence[int]], counts: list[int], run: Run
+) -> Iterator[Batch]:
+    if (size := sum(counts)) <= BATCH_ROWS:
+        result = batch.take(np.arange(batch.size).repeat(counts)) if batch.columns else Batch(size, {})
+        result.columns[slot] = Vertices(np.concatenate(by_row, dtype=np.int64, casting="unsafe"))
+        yield result
+        return
     shared = {id(vertices): vertices for vertices in by_row}
     lengths = np.array([len(vertices) for vertices in shared.values()], np.int64)
     run.budget.check_room(16 * int(lengths.sum()))
@@ -106,7 +113,7 @@ def seek(stage: Stage, step: steps.Seek, compiler: ListCompiler) -> Step:
             by_row = run.graph.seek_few(step.label, step.key, values, ahead_of(run))
         else:
             by_row = _find_plain(step, values, dict(guessed or ()), ahead_of(run), run)
-        return _with_vertices(table, step.slot, by_row, stage.keep, run)
+        return with_vertices(table, step.slot, by_row, stage.keep, run)
 
     return found
 
@@ -144,46 +151,3 @@ def _find_each(step: steps.Seek, values: list[Any], ahead: Lookahead, run: Run) 
     if not step.many:
         return [by_key[next(iter(keys))] if keys else [] for keys in by_row]
     return [[vertex for key in keys for vertex in by_key[key]] for keys in by_row]
-
-
-def expand(stage: Stage, step: steps.Expand) -> Step:
-    link = step.link
-    if link.span or link.search or link.slot in stage.keep:
-        raise Declined
-    assert stage.hop is not None
-    hop_of, ahead = compile_hop(stage.hop), compile_need(stage.needs.get(link.left, NOTHING))
-    may_need_more = step.limit is not None and step.limit.lossy
-
-    def far_ends(sources: list[Any], targets: dict[int, list[int]] | None, run: Run) -> list[Sequence[int]]:
-        vertices, hop = list(dict.fromkeys(map(int, sources))), hop_of(run)
-        found = run.graph.expand_few(
-            vertices, hop, ahead(run), targets if hop.then == NOTHING_AHEAD else None
-        )
-        if may_need_more and hop.limit is not None and max(map(len, found)) >= hop.limit:
-            raise Declined
-        by_vertex = dict(zip(vertices, found, strict=True))
-        return [by_vertex[source] for source in sources]
-
-    def followed(table: Table, run: Run) -> Table | Iterator[Batch]:
-        sources = of_kinds(_VERTICES, table.columns[link.left])
-        by_row = far_ends(sources, None, run) if sources else []
-        return _with_vertices(table, link.right, by_row, stage.keep, run)
-
-    def closed(table: Table, run: Run) -> Table:
-        sources, ends = (of_kinds(_VERTICES, table.columns[slot]) for slot in (link.left, link.right))
-        if not sources:
-            return table
-        targets: dict[int, list[int]] = {}
-        for source, end in sorted(set(zip(sources, ends, strict=True))):
-            targets.setdefault(int(source), []).append(int(end))
-        by_row = far_ends(sources, targets, run)
-        if max(map(len, by_row)) > _SEARCHED_EDGES_MAX:
-            raise Declined
-        counts = list(map(countOf, by_row, ends))
-        if sum(counts) > tables.ROWS_MAX:
-            raise Declined
-        if countOf(counts, 1) == table.size:
-            return table
-        return table.take([row for row, count in enumerate(counts) for _ in range(count)])
-
-    return closed if step.into else followed
