@@ -62,20 +62,26 @@ def _quarter(
     cluster: LocalCluster, traffic: Traffic, rounds: int, seconds: float
 ) -> tuple[dict[str, float], list[str]]:
     """Its figures by name, and the calls that failed."""
-    samples, started_s = [], time.monotonic()
+    samples, step_seconds, started_s = [], [], time.monotonic()
     steps = [step for turn in range(rounds) for step in _upkeep(cluster, turn)]
     with ThreadPoolExecutor(1) as pool:
         for done, step in enumerate(steps, 1):
-            running = pool.submit(step)
+            running = pool.submit(_seconds_of, step)
             while not running.done() or time.monotonic() < started_s + seconds * done / len(steps):
                 samples.append(_footprint(cluster))
                 time.sleep(1)
-            running.result()
+            step_seconds.append(round(running.result()))
     timings = traffic.take_timings()
     calls = {kind: len(each) for kind, each in timings.elapsed_ms_by_kind.items()}
-    click.echo(f"a quarter took {time.monotonic() - started_s:.0f} s; calls: {calls}", err=True)
+    click.echo(f"a quarter's steps took {step_seconds} s; calls: {calls}", err=True)
     means = {name: statistics.fmean(each[name] for each in samples if name in each) for name in samples[0]}
     return _latencies(timings) | means, timings.failures
+
+
+def _seconds_of(step: Callable[[], object]) -> float:
+    started_s = time.monotonic()
+    step()
+    return time.monotonic() - started_s
 
 
 def _upkeep(cluster: LocalCluster, turn: int) -> Iterator[Callable[[], object]]:

@@ -13,8 +13,9 @@ from typing import Final
 import geolayer
 from geolayer_cli.target import Target
 
+CLIENTS_PER_DC: Final = 3
 THINK_S: Final = 0.03
-CARDS_KEPT: Final = 100  # by each client; it deletes its oldest for each new one
+CARDS_KEPT: Final = 20  # by each client; it deletes its oldest for each new one
 CARD_KEY: Final = "CREATE CONSTRAINT FOR (c:Card) REQUIRE c.id IS UNIQUE"
 
 _READ: Final = "MATCH (a:Account {id: $id}) RETURN a.name, a.balance"
@@ -33,11 +34,12 @@ class Timings:
 
 
 class Traffic:
-    """One client in each DC. Account `i` is homed in DC `i` modulo their number, and the first are hubs."""
+    """Account `i` is homed in DC `i` modulo their number, and the first are hubs."""
 
     def __init__(self, target: Target, accounts: int) -> None:
         self._target, self._accounts, self._stop = target, accounts, threading.Event()
-        self._threads = [threading.Thread(target=self._run, args=(n,)) for n in range(len(target.topology))]
+        clients = range(CLIENTS_PER_DC * len(target.topology))
+        self._threads = [threading.Thread(target=self._run, args=(number,)) for number in clients]
         self._timings = Timings()
 
     def __enter__(self) -> Traffic:
@@ -54,8 +56,9 @@ class Traffic:
         taken, self._timings = self._timings, Timings()
         return taken
 
-    def _run(self, shard: int) -> None:
-        rng, dcs, cards = random.Random(shard), len(self._target.topology), deque[str]()
+    def _run(self, number: int) -> None:
+        rng, dcs, cards = random.Random(number), len(self._target.topology), deque[str]()
+        shard = number % dcs
         with self._target.connect(self._target.topology.names[shard]) as db:
 
             def own() -> int:
