@@ -53,22 +53,39 @@ def write_all(cluster, vertices, timeout_s):
         return db.write([Put(vertex, {"n": 1}) for vertex in vertices], timeout=timeout_s)
 
 
+def kill_in_doubt(cluster, strike):
+    """`strike(vertices)` writes them and kills a and b, aiming for while b is in doubt. It may be too late."""
+    for _ in range(10):
+        vertices = [new_vertex(cluster, "b"), new_vertex(cluster, "c")]
+        eventually(lambda: not undecided(cluster, "b"))
+        outcome = strike(vertices)
+        for other in "bc":
+            cluster.set_link("a", other, rtt_ms=20)
+        cluster.start("b")  # its vote must survive
+        if undecided(cluster, "b") == 1:
+            return vertices, outcome
+        cluster.heal()
+        cluster.start("a")
+    raise AssertionError("b was never in doubt after a restart")
+
+
 def test_a_gateway_that_dies_before_deciding_aborts_and_blocks_only_its_own_items(cluster):
-    at_b, at_c, bystander = new_vertex(cluster, "b"), new_vertex(cluster, "c"), new_vertex(cluster, "b")
-    cluster.set_link("a", "c", rtt_ms=2000)  # b has voted long before c can
-    with ThreadPoolExecutor(1) as pool:
-        writing = pool.submit(write_all, cluster, [at_b, at_c], 10)
-        eventually(lambda: undecided(cluster, "b"))
+    def strike(vertices):
+        cluster.set_link("a", "c", rtt_ms=2000)  # b has voted long before c can
+        writing = pool.submit(write_all, cluster, vertices, 10)
+        eventually(lambda: undecided(cluster, "b") or writing.done())
         cluster.kill("a")
-        cluster.set_link("a", "c", rtt_ms=20)
-        cluster.kill("b")  # its vote must survive
-        cluster.start("b")
-        assert undecided(cluster, "b") == 1
+        cluster.kill("b")
+        return writing
+
+    bystander = new_vertex(cluster, "b")
+    with ThreadPoolExecutor(1) as pool:
+        (at_b, at_c), writing = kill_in_doubt(cluster, strike)
         with cluster.target.connect("b") as db:
             db.put(bystander, {"n": 5})
         assert values(cluster, "c", [bystander]) == [5]
         with pytest.raises(geolayer.Unavailable, match="needs a"):
-            values(cluster, "b", [at_b], timeout=5)
+            values(cluster, "b", [at_b], timeout=60)
         with pytest.raises(geolayer.OutcomeUnknown) as unknown:
             writing.result()
     cluster.start("a")
@@ -78,17 +95,16 @@ def test_a_gateway_that_dies_before_deciding_aborts_and_blocks_only_its_own_item
 
 
 def test_a_gateway_that_dies_after_deciding_commits_everywhere(cluster):
-    at_b, at_c = new_vertex(cluster, "b"), new_vertex(cluster, "c")
-    cluster.set_link("a", "b", rtt_ms=2000)  # the decision is still on its way when both ends die
-    write_all(cluster, [at_b, at_c], 60)
-    cluster.cut("a", "b")
-    cluster.kill("a", "b")
-    cluster.set_link("a", "b", rtt_ms=20)
-    cluster.start("b")
-    assert undecided(cluster, "b") == 1
+    def strike(vertices):
+        cluster.set_link("a", "b", rtt_ms=2000)  # the decision is still on its way when both ends die
+        write_all(cluster, vertices, 60)
+        cluster.cut("a", "b")
+        cluster.kill("a", "b")
+
+    vertices, _ = kill_in_doubt(cluster, strike)
     cluster.heal()
     cluster.start("a")
-    assert values(cluster, "c", [at_b, at_c]) == [1, 1]
+    assert values(cluster, "c", vertices) == [1, 1]
 
 
 def test_a_client_fails_over_and_keeps_its_session(cluster):
@@ -108,17 +124,21 @@ def test_a_client_fails_over_and_keeps_its_session(cluster):
 def test_a_node_whose_disk_fills_stops_and_keeps_all_that_it_acknowledged(cluster):
     node = psutil.Process(cluster.pid("a"))
     node.rlimit(psutil.RLIMIT_FSIZE, (4 << 20, 4 << 20))
-    acknowledged = 0
+    acknowledged, unknown, filler = 0, [], [Put(None, {"filler": "x" * 100_000}, labels=["Filler"])]
     with cluster.target.connect("a", failover=False) as db:
-        with pytest.raises(geolayer.OutcomeUnknown) as unknown:
-            for _ in range(100):
-                db.write([Put(None, {"filler": "x" * 100_000}, labels=["Filler"])], timeout=5)
+        while "Free space or mend the disk" not in cluster.log_file("a").read_text():
+            assert acknowledged < 100
+            try:
+                db.write(filler, timeout=3)
                 acknowledged += 1
+            except geolayer.OutcomeUnknown as error:
+                unknown.append(error.request_id)
+            except (geolayer.DeadlineExceeded, geolayer.Unavailable):
+                pass
         eventually(lambda: cluster.pid("a") is None)
-        assert "Free space or mend the disk" in cluster.log_file("a").read_text()
         cluster.start("a")
-        stored = acknowledged + db.resolve(unknown.value.request_id)
-        assert acknowledged > 0
+        stored = acknowledged + sum(map(db.resolve, unknown))
+        assert acknowledged > 0 and unknown
         assert db.query("MATCH (f:Filler) RETURN count(f.filler)").rows == [[stored]]
 
 

@@ -11,6 +11,7 @@ from geolayer import Put, PutEdge
 from geolayer.cluster.control import Plan
 from geolayer.cluster.placement import ItemSet
 from geolayer_cli.commands.verify import verify_cluster
+from geolayer_node.peers import peers
 from geolayer_node.replication.copies import Copies
 from geolayer_node.shard.commits import Commits
 from geolayer_node.shard.messages import Proposal
@@ -200,14 +201,14 @@ def test_a_busy_local_writer_does_not_starve_a_distant_one(nodes, clients, monke
         writer.result()
 
 
-def test_a_lost_gateways_transaction_blocks_neither_new_labels_nor_session_scans(nodes):
+def test_a_lost_gateways_transaction_blocks_neither_new_labels_nor_session_scans(nodes, monkeypatch):
+    monkeypatch.setattr(peers, "RECONNECT_GRACE_S", 0)
     a = nodes.connect(0)
     a.query("CREATE (:Note)")
     nodes.settle()
     entry = ListChange(0, "#Note", np.array([2**40]), np.array([0]))
     nodes.stop(1)
-    with nodes[0].store.lock:
-        assert nodes[0].shard.commits.participant.prepare(Proposal("lost", 1, changes=[entry])).kind == "yes"
+    assert nodes[0].shard.commits.participant.prepare(Proposal("lost", 1, changes=[entry])).kind == "yes"
     eventually(
         lambda: (
             nodes[0].replication.streams.stable_ts() > nodes[0].shard.commits.participant.prepared["lost"].ts
