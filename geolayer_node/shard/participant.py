@@ -185,7 +185,8 @@ class Participant:
     def _lock_records(self, own: Prepared, changes: list[Change]) -> bool:
         """Whether it has the records to itself now, and they are as it read them."""
         footprint = own.footprint
-        more = Footprint(writes={(change.vertex, RECORD) for change in changes} - footprint.writes)
+        more = Footprint(writes={(change.vertex, RECORD) for change in changes})
+        more.writes -= footprint.writes
         were_locked = more.writes <= footprint.reads  # a root's record is not, so it may just have changed
         with self._lock:
             is_free = were_locked and not self._blocker(own, more)
@@ -274,5 +275,6 @@ class Participant:
 
 def _put_record(batch: Batch, prepared: Prepared) -> None:
     key = keys.PREPARED + prepared.proposal.transaction.encode()
-    batch.put(key, pack((prepared.ts, msgspec.Raw(prepared.packed))))
-    prepared.packed, prepared.size_bytes = b"", len(prepared.packed)
+    packed = prepared.packed or pack(prepared.proposal)
+    batch.put(key, pack((prepared.ts, msgspec.Raw(packed))))
+    prepared.packed, prepared.size_bytes = b"", len(packed)

@@ -45,7 +45,7 @@ class Disk(Source, Protocol):
         """
 
     def tidy(self) -> None:
-        """Call every so often: starts to give space back if much has been deleted."""
+        """Call every so often: looks for damage, and starts to give space back if much has been deleted."""
 
 
 @dataclass

@@ -15,6 +15,7 @@ BLOB_AGE_CUTOFF: Final = 0.25  # the oldest share of blob files, which ordinary 
 DEAD_SHARE_MAX: Final = 0.3  # so rewriting everything costs a few entries for each that was deleted
 _DELETES_MIN: Final = 2000
 _FREED_BYTES_MIN: Final = 1 << 20
+_SCRATCH_BYTES_MAX: Final = 8 << 30  # RocksDB rewrites a large store a part at a time
 _POLL_S: Final = 0.02
 
 
@@ -27,12 +28,16 @@ class Reclaimer:
         self.deletes = sum(table["num_deletions"] for table in db.live_files())
         self.freed_bytes = 0.0
 
-    def is_due(self) -> bool:
+    def is_due(self, free_bytes: int) -> bool:
         if self._lock.locked() or (self.deletes < _DELETES_MIN and self.freed_bytes < _FREED_BYTES_MIN):
             return False
         tables = self._db.live_files()
         entries = sum(table["num_entries"] for table in tables) + self._number("num-entries-active-mem-table")
         size_bytes = sum(table["size"] for table in tables) + self._number("live-blob-file-size")
+        if free_bytes < min(
+            size_bytes, _SCRATCH_BYTES_MAX
+        ):  # a compaction that fills the disk stops the node
+            return False
         return bool(
             self.deletes >= max(_DELETES_MIN, DEAD_SHARE_MAX * entries)
             or self.freed_bytes >= max(_FREED_BYTES_MIN, DEAD_SHARE_MAX * size_bytes)

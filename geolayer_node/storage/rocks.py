@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import shutil
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +27,7 @@ ROCKS_FOLDER: Final = "rocksdb"  # inside a node's data folder
 BLOCK_CACHE_BYTES: Final = 32 << 20
 WRITE_BUFFER_BYTES: Final = 32 << 20
 BLOB_BYTES_MIN: Final = 256 << 10
+_SCRUB_BYTES: Final = 4 << 20  # at a time; each pair counts 400 more, for the cost of a step
 
 
 def _options() -> rocksdict.Options:
@@ -91,7 +93,7 @@ def _inspect(folder: Path, synced: Synced) -> None:
 
 
 class Rocks:
-    """After a read or a write fails, the disk is not trusted. Later writes fail, and `on_failure` is told."""
+    """After damage is met or a write fails, the disk is not trusted: writes fail, and `on_failure` is told."""
 
     def __init__(self, folder: Path, on_failure: Callable[[StorageError], None] = lambda error: None) -> None:
         self.folder = folder
@@ -115,7 +117,7 @@ class Rocks:
         thorough.set_bottommost_level_compaction(rocksdict.BottommostLevelCompaction.force_optimized())
         thorough.set_exclusive_manual_compaction(False)
         self._reclaimer = Reclaimer(self._db, folder, thorough)
-        self._is_closed = False
+        self._is_closed, self._scrub_from = False, b""
 
     def get(self, key: bytes) -> bytes | None:
         try:
@@ -226,7 +228,8 @@ class Rocks:
     def tidy(self) -> None:
         self._check_trusted()
         self._mark.flush()
-        if self._reclaimer.is_due():
+        self._scrub()
+        if self._reclaimer.is_due(self.free_bytes()):
             threading.Thread(target=self._reclaim, daemon=True).start()
 
     def free_bytes(self) -> int:
@@ -249,8 +252,7 @@ class Rocks:
                 self._is_closed = True
                 self._failure = self._failure or StorageError("the node is stopping.")
                 self._reclaimer.stop()
-                with suppress(Exception):  # it tries to flush again, and is told that it has stopped
-                    self._db.close()
+                self._let_go()
                 self._mark.close()
 
     def _cursor(self, start: bytes, end: bytes, *, fill_cache: bool = True) -> Any:
@@ -274,6 +276,30 @@ class Rocks:
         self._synced = Synced(sequence, flushed_log, needed_log)
         self._mark.write(self._synced)
 
+    def _scrub(self) -> None:
+        """Read the next stretch, so that damage to cold data is found while a backup still has that data."""
+        end, left_bytes = b"\xff", _SCRUB_BYTES
+        try:
+            cursor = self._cursor(self._scrub_from, end, fill_cache=False)
+            while left_bytes > 0 and cursor.valid():
+                left_bytes -= 400 + len(cursor.value())
+                cursor.next()
+            cursor.status()
+            self._scrub_from = cursor.key() or b""
+        except Exception as error:
+            raise self._failed("read", error) from None
+
+    def _let_go(self) -> None:
+        while True:
+            try:
+                self._db.close()
+            except RuntimeError:  # another thread is in a call that does not hold the GIL
+                time.sleep(0.001)
+                continue
+            except Exception:  # it tried to flush again, and was told that it has stopped
+                pass
+            return
+
     def _reclaim(self) -> None:
         try:
             self._reclaimer.reclaim()
@@ -290,6 +316,8 @@ class Rocks:
                 self._failure = damage.damaged(self.folder, error)
                 with suppress(OSError):
                     (self.folder / damage.DAMAGE_FILE).write_text(f"{error}\n")
+            elif action == "read":  # too many open files, for example; nothing has been lost
+                return StorageError(f"cannot read {self.folder}: {error}. Check its disk, and try again.")
             else:
                 self._failure = StorageError(
                     f"cannot {action} {self.folder}: {error}. "

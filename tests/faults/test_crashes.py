@@ -54,7 +54,7 @@ def write_all(cluster, vertices, timeout_s):
 
 
 def kill_in_doubt(cluster, strike):
-    """`strike(vertices)` writes them and kills a and b, aiming for while b is in doubt. It may be too late."""
+    """`strike(vertices)` writes them, and kills a and b while b is in doubt, unless it is too late."""
     for _ in range(10):
         vertices = [new_vertex(cluster, "b"), new_vertex(cluster, "c")]
         eventually(lambda: not undecided(cluster, "b"))

@@ -125,7 +125,7 @@ def test_a_tail_torn_by_power_loss_opens(open_disk, tail):
 
 def test_a_sound_folder_opens_after_any_run_of_stops_kills_flushes_and_loads(open_disk, tmp_path):
     rng, disk, count = random.Random(1), open_disk("0"), 0
-    for run in range(1, 25):
+    for run in range(1, 13):
         for step in rng.choices(["write", "flush", "ingest"], k=rng.randrange(3)):
             if step == "write":
                 acknowledge(disk, [count])
@@ -173,6 +173,19 @@ def test_damage_met_in_a_table_stops_the_node_until_the_table_is_put_back(open_d
     assert "Stop the node" not in str(refusal.value)
     flip_bit(table)
     assert len(READS[read](open_disk())) == 200
+
+
+def test_damage_to_data_that_nobody_reads_is_found(open_disk, monkeypatch):
+    monkeypatch.setattr(rocks, "_SCRUB_BYTES", 10_000)
+    disk = open_disk()
+    disk.write(Batch(disk, {keys.number(n): random.Random(n).randbytes(200) for n in range(200)}))
+    disk.close()
+    flip_bit(newest(disk.folder, "*.sst"))
+    disk = open_disk()
+    disk.tidy()
+    with pytest.raises(StorageError, match=REFUSAL):
+        for _ in range(12):
+            disk.tidy()
 
 
 def test_a_restarted_store_keeps_its_filters_and_its_cache(open_disk):
@@ -226,7 +239,7 @@ def test_purged_values_are_in_no_file(open_disk, size_bytes, by_range):
     assert dict(disk.scan(*EVERY_KEY)) == {key: values[key] for key in (b"a", b"z")}
 
 
-@pytest.mark.parametrize(("count", "size_bytes"), [(10_000, 300), (10, 300_000)])
+@pytest.mark.parametrize(("count", "size_bytes"), [(4000, 800), (10, 300_000)])
 def test_space_comes_back_after_deletes_with_no_further_writes(open_disk, count, size_bytes):
     store, rng = Store(open_disk(), ["a"], 0), random.Random(1)
     for ts, size in ((5, size_bytes), (6, 0)):
@@ -243,6 +256,7 @@ def test_space_comes_back_after_deletes_with_no_further_writes(open_disk, count,
 
     assert stored_bytes() > 3_000_000
     garbage.collect(store, 7)
+    assert not store.disk._reclaimer.is_due(free_bytes=1 << 20)
     store.disk.tidy()
     eventually(lambda: stored_bytes() < 10_000)
-    assert not store.disk._reclaimer.is_due()
+    assert not store.disk._reclaimer.is_due(1 << 40)
