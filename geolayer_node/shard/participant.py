@@ -19,7 +19,6 @@ from geolayer_node.shard.footprint import Footprint
 from geolayer_node.shard.log import Log
 from geolayer_node.shard.messages import ABORTED, Decision, Proposal, Vote
 from geolayer_node.shard.receipts import Receipts
-from geolayer_node.shard.receipts import receipt_pairs as receipt_pairs
 from geolayer_node.shard.reservations import Reservations
 from geolayer_node.storage import keys
 from geolayer_node.storage.changes import Change, check_size

@@ -93,7 +93,7 @@ def _inspect(folder: Path, synced: Synced) -> None:
 
 
 class Rocks:
-    """After damage is met or a write fails, the disk is not trusted: writes fail, and `on_failure` is told."""
+    """After damage or a failed write, the disk is not trusted: writes fail, and `on_failure` is told."""
 
     def __init__(self, folder: Path, on_failure: Callable[[StorageError], None] = lambda error: None) -> None:
         self.folder = folder
