@@ -21,7 +21,7 @@ LOG_IDS_MAX: Final = 2_000_000  # 16 MB
 LARGE_READ_IDS: Final = 50_000
 # Requests are logged one by one up to this rate, and in a burst this long. Beyond that they are sampled.
 LOGGED_PER_S: Final = 200
-BURST_REQUESTS: Final = 4000
+BURST_REQUESTS: Final = 2000
 _REQUESTS_PER_HALVING: Final = 100  # logged beyond the burst
 
 

@@ -247,7 +247,8 @@ class Column:
         old_pages = np.roll(self._starts[rows], 1) >> PAGE_BITS  # page 0 stays first
 
         def moved(array: NDArray[Any]) -> NDArray[Any]:
-            return array.reshape(-1, PAGE_IDS).take(old_pages, axis=0).reshape(-1)
+            pages: NDArray[Any] = array.reshape(-1, PAGE_IDS)[old_pages]
+            return pages.ravel()
 
         self._pages, self._used = self._pages[rows], self._used[rows]
         self._starts, self._cell_count = np.roll(np.arange(len(rows)), -1) * PAGE_IDS, len(rows) * PAGE_IDS

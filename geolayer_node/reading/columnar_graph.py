@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any, Final
 
@@ -11,8 +12,7 @@ from numpy.typing import NDArray
 
 from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
 from geolayer.plumbing.budget import Budget
-from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs, Schema
-from geolayer_node.model.schema import schema_from_record, schema_vertex
+from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs, Record, Schema
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.column import NO_SUCH_LIST, Mask
 from geolayer_node.reading.columns import Columns
@@ -32,9 +32,13 @@ class ColumnarGraph(ItemGraph):
 
     def schema(self) -> Schema:
         if self._schema is None:  # it is homed here, and neither validated nor logged
-            vertex = schema_vertex(self._sources.shard.number)
-            self._schema = schema_from_record(self._reader.view.records((vertex,))[vertex].record)
+            self._schema = self._sources.schemas.as_seen_by(self._reader.view)
         return self._schema
+
+    def records_few(self, vertices: Sequence[int], ahead: Lookahead) -> list[Record | None]:
+        if len(vertices) == 1 and (version := self._reader.records_read.get(vertices[0])) is not None:
+            return [version.record]
+        return super().records_few(vertices, ahead)
 
     def is_all_local(self) -> bool:
         # The log must show the steps that the statement would take under any placement, prefetches included.

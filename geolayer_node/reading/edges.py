@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -19,6 +19,7 @@ from geolayer_node.storage.chunks import NO_IDS, integers
 from geolayer_node.storage.decoding import entry_properties, property_column
 from geolayer_node.storage.lists import EntryList
 from geolayer_node.storage.records import unpack_properties
+from geolayer_node.storage.uniform import uniform_numbers
 
 _BYTES_PER_EDGE: Final = 48  # three columns, and their copies while runs are joined
 _EDGES_AT_ONCE: Final = 16_384  # are decoded in one call, during which no other thread runs
@@ -33,13 +34,23 @@ class EdgeRun:
     neighbours: Ids
     ids: Ids
     packed_properties: Callable[[Ids], list[bytes]]
+    numbers: Callable[[Ids, str], NDArray[Any] | None] = lambda *_: None  # a short cut, where there is one
+
+    def column(self, positions: Ids, key: str) -> NDArray[Any]:
+        numbers = self.numbers(positions, key)
+        return property_column(self.packed_properties(positions), key) if numbers is None else numbers
 
     def without_loops(self, vertices: Ids) -> EdgeRun:
         kept = np.flatnonzero(self.neighbours != vertices[self.origins])
         if len(kept) == len(self.ids):
             return self
         columns = self.origins[kept], self.neighbours[kept], self.ids[kept]
-        return EdgeRun(self.facet_code, *columns, lambda positions: self.packed_properties(kept[positions]))
+        return EdgeRun(
+            self.facet_code,
+            *columns,
+            lambda positions: self.packed_properties(kept[positions]),
+            lambda positions, key: self.numbers(kept[positions], key),
+        )
 
 
 def run_of_lists(
@@ -71,21 +82,31 @@ def run_of_adjacency(facet_code: int, adjacency: Adjacency, chosen: Mask, budget
     places = np.arange(len(origins)) + (adjacency.starts - firsts)[origins]
     blobs = adjacency.properties
 
+    def locate(positions: Ids) -> tuple[Ids, Ids]:
+        """The lists that have one of these edges, and where each edge lies among those lists' entries."""
+        rows = origins[positions]
+        if (np.diff(positions) == 1).all():
+            needed = rows[0] + np.flatnonzero(lengths[rows[0] : rows[-1] + 1])
+            return needed, positions - firsts[rows[0]]
+        sizes = lengths[needed := distinct(rows)]
+        return needed, positions + (sizes.cumsum() - sizes - firsts[needed])[needed.searchsorted(rows)]
+
     def packed_properties(positions: Ids) -> list[bytes]:
-        """Only the lists that have one of these edges are unpacked."""
         if blobs is None:
             return [b""] * len(positions)
-        rows = origins[positions]
-        needed = distinct(rows)
-        sizes = lengths[needed]
-        packed = entry_properties(blobs[needed].tolist(), sizes.tolist())
-        if (np.diff(positions) == 1).all():
-            start = positions[0] - firsts[needed[0]]
-            return packed[start : start + len(positions)]
-        shifts = sizes.cumsum() - sizes - firsts[needed]
-        return [packed[place] for place in (positions + shifts[needed.searchsorted(rows)]).tolist()]
+        needed, where = locate(positions)
+        packed = entry_properties(blobs[needed].tolist(), lengths[needed].tolist())
+        return list(map(packed.__getitem__, where.tolist()))
 
-    return EdgeRun(facet_code, origins, adjacency.keys[places], adjacency.ids[places], packed_properties)
+    def numbers(positions: Ids, key: str) -> NDArray[Any] | None:
+        if blobs is None:
+            return None
+        needed, where = locate(positions)
+        found = uniform_numbers(blobs[needed].tolist(), int(lengths[needed].sum()), key)
+        return None if found is None else found[where]
+
+    ends = adjacency.keys[places], adjacency.ids[places]
+    return EdgeRun(facet_code, origins, *ends, packed_properties, numbers)
 
 
 def edges_of(vertices: Ids, facets: list[str], runs: list[EdgeRun], direction: Direction) -> Edges:
@@ -94,32 +115,31 @@ def edges_of(vertices: Ids, facets: list[str], runs: list[EdgeRun], direction: D
     runs = [run for run in runs if len(run.ids)]
     lengths = [len(run.ids) for run in runs]
 
-    def packed_properties(positions: Ids) -> list[bytes]:
-        if not len(positions):
-            return []
-        if len(runs) == 1:
-            return runs[0].packed_properties(positions)
-        packed: list[bytes] = []
-        start, order = 0, []
+    def portions(positions: Ids) -> Iterator[tuple[Ids, EdgeRun, Ids]]:
+        """Some of the places in `positions`, the run that has those edges, and their positions in it."""
+        start = 0
         for run, length in zip(runs, lengths, strict=True):
-            if len(inside := np.flatnonzero((start <= positions) & (positions < start + length))):
-                packed += run.packed_properties(positions[inside] - start)
-                order.append(inside)
+            inside = np.flatnonzero((start <= positions) & (positions < start + length))
+            if len(inside) > _EDGES_AT_ONCE:  # in order, or each portion would unpack most of the lists
+                inside = inside[positions[inside].argsort(kind="stable")]
+            for first in range(0, len(inside), _EDGES_AT_ONCE):
+                places = inside[first : first + _EDGES_AT_ONCE]
+                yield places, run, positions[places] - start
             start += length
-        if len(order) == 1:
-            return packed
-        return [packed[place] for place in np.concatenate(order).argsort(kind="stable").tolist()]
 
     def properties(positions: Ids) -> list[Properties]:
-        return [unpack_properties(payload) for payload in packed_properties(positions)]
+        packed = np.empty(len(positions), object)
+        for places, run, own in portions(positions):
+            packed[places] = np.fromiter(run.packed_properties(own), object, len(own))
+        return [unpack_properties(payload) for payload in packed.tolist()]
 
     def column(positions: Ids, key: str) -> NDArray[Any]:
-        parts = [
-            property_column(packed_properties(positions[at : at + _EDGES_AT_ONCE]), key)
-            for at in range(0, max(len(positions), 1), _EDGES_AT_ONCE)
-        ]
-        is_mixed = len({part.dtype for part in parts}) > 1
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=object if is_mixed else None)
+        parts = [(places, run.column(own, key)) for places, run, own in portions(positions)]
+        dtypes = {part.dtype for _, part in parts}
+        values = np.empty(len(positions), dtypes.pop() if len(dtypes) == 1 else object)
+        for places, part in parts:
+            values[places] = part
+        return values
 
     codes = np.array([run.facet_code for run in runs], np.int32).repeat(lengths or 0)
     origins, neighbours, ids = (

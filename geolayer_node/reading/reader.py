@@ -73,8 +73,8 @@ class Reader:
         self.snapshot, self.usage, self._sources, self._budget = snapshot, usage, sources, budget
         self.view = sources.view(snapshot, budget)
         self.fetcher = Fetcher(sources, snapshot, self.view, budget, usage, slo_ms)
-        self._kept = Kept()
-        self._read: dict[int, Version] = {}  # a few whole records, already noted as read
+        self._store, self._kept = sources.shard.store, Kept()
+        self.records_read: dict[int, Version] = {}  # a few whole records, already noted as read
         self._awaited_homes: set[int] = set()
         self.trail = Trail(traced)
         # For validation: the oldest version seen of each item that the statement asked for.
@@ -82,16 +82,17 @@ class Reader:
         self.slots_read: dict[str, dict[Slot, list[int]]] = defaultdict(dict)
 
     def records(self, vertices: Sequence[int], ahead: Lookahead) -> dict[int, Version]:
-        read = self._read
-        if len(vertices) == 1:
-            if (version := read.get(vertices[0])) is not None:
-                return {vertices[0]: version}
-        elif len(vertices) <= _FEW and all(map(read.__contains__, vertices)):
+        read, view = self.records_read, self.view
+        if read and len(vertices) <= _FEW and all(map(read.__contains__, vertices)):
             return {vertex: read[vertex] for vertex in vertices}
-        found, wants = self._records_at_hand(vertices, ahead)
-        if wants:
-            self.fetcher.fetch(wants, self._kept)
-            found |= self._kept.records_of(wants[0].vertices.tolist(), wanted_keys(ahead))
+        is_settled = not (self._kept.records or view.lagging or view.undecided)
+        found = self._store.records(vertices, view.ts) if is_settled else {}
+        if len(found) < len(vertices):
+            rest, wants = self._records_at_hand(_without(vertices, found), ahead)
+            found |= rest
+            if wants:
+                self.fetcher.fetch(wants, self._kept)
+                found |= self._kept.records_of(wants[0].vertices.tolist(), wanted_keys(ahead))
         if self.snapshot.is_validated:
             self._kept.records |= found
             self.versions_read[RECORD] |= {vertex: version.ts for vertex, version in found.items()}
@@ -176,7 +177,7 @@ class Reader:
 
     def take_trail(self, traced: bool) -> list[Touch]:
         """What was touched so far, for `AccessLog.note_read`. A new trail starts."""
-        touched, self.trail, self._read = self.trail.touched, Trail(traced), {}
+        touched, self.trail, self.records_read = self.trail.touched, Trail(traced), {}
         return touched
 
     def has_everything(self) -> bool:
@@ -221,10 +222,14 @@ class Reader:
         limit: int | None,
         targets: Targets | None,
     ) -> tuple[dict[int, EntryList], list[Want]]:
-        found = self._kept.lists_of(vertices, facet, limit, targets)
-        if missing := _without(vertices, found):
-            self._await_copies(missing, facet)
-            found |= self.view.lists(missing, facet, limit, targets)
+        kept = self._kept
+        if kept.records or kept.lists or kept.parts or self.view.lagging:
+            found = kept.lists_of(vertices, facet, limit, targets)
+            if missing := _without(vertices, found):
+                self._await_copies(missing, facet)
+                found |= self.view.lists(missing, facet, limit, targets)
+        else:
+            found, missing = self.view.lists(vertices, facet, limit, targets), vertices
         if len(found) == len(vertices) or not (missing := _without(missing, found)):
             return found, []
         want = Want(facet, _distinct(missing), ahead, limit)

@@ -12,6 +12,7 @@ from geolayer_node.reading.column_cache import ColumnCache
 from geolayer_node.reading.columns import Columns
 from geolayer_node.reading.key_hints import KeyHints
 from geolayer_node.reading.local_view import LocalView
+from geolayer_node.reading.schemas import Schemas
 from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.replication.replication import Replication
 from geolayer_node.shard.shard import Shard
@@ -28,6 +29,7 @@ class Sources:
         self.roots = [root_of(number) for number in range(len(self.tables.topology))]
         self.bulk, self.column_cache = BulkReader(shard.store), ColumnCache(shard.store.cache, column_bytes)
         self.key_hints = KeyHints(shard.store)
+        self.schemas = Schemas(shard.store)
 
     def view(self, snapshot: Snapshot, budget: Budget) -> LocalView:
         self.shard.standing.check()

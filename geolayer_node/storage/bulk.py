@@ -5,8 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import compress, pairwise
-from operator import attrgetter
+from itertools import compress, count, pairwise
 from typing import Any, Final
 
 import msgspec
@@ -92,16 +91,15 @@ class BulkReader:
         heads = _HEADS.decode(array_of(values, len(values)))
         owners = np.array(present, np.int64)
         absent = vertices[~np.isin(vertices, owners)] if len(owners) < len(vertices) else vertices[:0]
-        if any(map(attrgetter("directory"), heads)):
+        if any(head.directory for head in heads):
             is_short = [not head.directory for head in heads]
             heads, values = list(compress(heads, is_short)), list(compress(values, is_short))
             owners = owners[is_short]
-        inlines = [
-            _living(value) if head.inline.died else head.inline
-            for head, value in zip(heads, values, strict=True)
-        ]
+        inlines = [head.inline for head in heads]
+        for position in compress(count(), [each.died for each in inlines]):
+            inlines[position] = _living(values[position])
         entry_keys, blobs = [each.keys for each in inlines], [each.properties for each in inlines]
-        has_properties = max(map(len, blobs), default=0) > 1
+        has_properties = any(len(blob) > 1 for blob in blobs)
         return PackedLists(
             owners,
             np.array([head.changed_ts for head in heads], np.int64),

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from itertools import chain
-from operator import attrgetter, methodcaller
+from functools import lru_cache, reduce
+from operator import attrgetter, iadd, methodcaller
 from typing import Any, Final
 
 import msgspec
@@ -52,13 +51,18 @@ def entry_properties(blobs: list[bytes | None], lengths: list[int]) -> list[byte
     by_list = _BLOBS.decode(array_of([blob or b"\x90" for blob in blobs], len(blobs)))
     if not all(by_list):
         by_list = [own or [b""] * length for own, length in zip(by_list, lengths, strict=True)]
-    return list(chain.from_iterable(by_list))
+    return reduce(iadd, by_list, list[bytes]())
 
 
 def _columns(properties: list[Any], keys: tuple[str, ...]) -> list[NDArray[Any]]:
     columns, are_fields = [], _are_field_names(keys)
     for n, key in enumerate(keys):
-        values = list(map(attrgetter(f"value{n}") if are_fields else methodcaller("get", key), properties))
+        if are_fields and not n:  # twice as quick as a getter
+            values = [each.value0 for each in properties]
+        else:
+            values = list(
+                map(attrgetter(f"value{n}") if are_fields else methodcaller("get", key), properties)
+            )
         if not (kinds := set(map(type, values))) <= _PLAIN:
             values = unpack(pack(values), list)  # dates and times are still extensions, which this knows
         columns.append(_typed(values, kinds))

@@ -9,6 +9,7 @@ import pytest
 
 from geolayer.cluster.items import root_of, vertex_id
 from geolayer.plumbing.budget import Budget
+from geolayer.plumbing.packing import pack
 from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Record
 from geolayer_node.reading.column_cache import ColumnCache
 from geolayer_node.reading.columns import Columns
@@ -19,6 +20,7 @@ from geolayer_node.storage.changes import ListChange, RecordChange
 from geolayer_node.storage.records import LATEST_TS, pack_properties, pack_record
 from geolayer_node.storage.rocks import Rocks
 from geolayer_node.storage.store import Store, apply_change
+from geolayer_node.storage.uniform import uniform_numbers
 
 FIRST = vertex_id(0, 1, 0)
 ODD_KEY = 'a "quoted"\\ key'
@@ -245,3 +247,26 @@ def test_probes_agree_with_the_list_at_every_time_and_decode_each_chunk_once(dis
     assert len(entries) > 2 * lists.CHUNK_ENTRIES_MAX
     monkeypatch.setattr(disk, "get", lambda key: pytest.fail(f"{key} was read again"))
     assert len(bench.store.probe(root, "=L", [7], bench.ts)[0]) > lists.CHUNK_ENTRIES_MAX
+
+
+def test_numbers_are_read_in_place_only_where_that_gives_what_decoding_does():
+    rng, taken = random.Random(1), 0
+    numbers = [1, 200, 201, 60_000, 2**20, 2**40, 2**63 - 1, -1, -100, -1000, -(2**20), -(2**63), 0.5, -1e300]
+    choices = [*numbers, None, True, "ab", "cd", "abcdefgh", [1, 2], dt.date(2024, 1, 1)]
+    for _ in range(1500):
+        pools = {
+            key: rng.sample(choices, rng.choice([1, 1, 2])) for key in rng.sample("vwx", rng.randint(1, 3))
+        }
+        by_list = [
+            [
+                {key: value for key, pool in pools.items() if (value := rng.choice(pool)) is not None}
+                for _ in range(rng.choice([1, 2, 17]))
+            ]
+            for _ in range(2)
+        ]
+        blobs = [pack(list(map(pack_properties, own))) if any(own) else None for own in by_list]
+        expected = [each.get("w") for own in by_list for each in own]
+        if (found := uniform_numbers(blobs, len(expected), "w")) is not None:
+            assert repr(found.tolist()) == repr(expected)
+            taken += 1
+    assert taken > 100
