@@ -4,7 +4,7 @@
 
 Each system is started on freshly loaded data and given the same stream, in which no read comes twice and
 one operation in twenty is an update. With --dir the loaded data stays there for the next run.
-A read whose answers differ stops the run.
+The run fails if the answers to a read differ.
 """
 
 from __future__ import annotations
@@ -109,12 +109,12 @@ def main() -> None:
         ours = measure_geolayer(folder / "running" / "geolayer", mix)
         with Kuzu(folder / "running" / "kuzu") as kuzu:
             theirs = measure(kuzu.query, mix)
+    report(ours, theirs)
     for operation, mine, other in zip(mix, ours.answers, theirs.answers, strict=True):
         if mine != other:
             raise SystemExit(
                 f"the answers to {operation.name} differ for {operation.parameters}:\n{mine}\n{other}"
             )
-    report(ours, theirs)
 
 
 if __name__ == "__main__":
