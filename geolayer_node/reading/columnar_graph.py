@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, Final
 
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from geolayer.cluster.items import RECORD, SHARD_SHIFT, Ids
 from geolayer.plumbing.budget import Budget
-from geolayer_node.model.graph import NOTHING_AHEAD, Lookahead, Pairs, Record, Schema
+from geolayer_node.model.graph import NOTHING_AHEAD, Hop, Lookahead, Pairs, Record, Schema
 from geolayer_node.peers.peers import WanUsage
 from geolayer_node.reading.column import NO_SUCH_LIST, Mask
 from geolayer_node.reading.columns import Columns
@@ -23,6 +24,7 @@ from geolayer_node.reading.snapshot import Snapshot
 from geolayer_node.reading.sources import Sources
 
 BATCH_MIN: Final = 48  # below this, numpy's fixed costs outweigh its speed
+_SEARCHED_MIN: Final = 32  # edges for each target, from which a search beats a pass
 
 
 class ColumnarGraph(ItemGraph):
@@ -39,6 +41,21 @@ class ColumnarGraph(ItemGraph):
         if len(vertices) == 1 and (version := self._reader.records_read.get(vertices[0])) is not None:
             return [version.record]
         return super().records_few(vertices, ahead)
+
+    def expand_few(
+        self,
+        vertices: Sequence[int],
+        hop: Hop,
+        ahead: Lookahead,
+        targets: Mapping[int, Sequence[int]] | None = None,
+    ) -> Sequence[Sequence[int]]:
+        found = super().expand_few(vertices, hop, ahead, targets)
+        if not targets or len(hop.types) != 1 or hop.direction == "both":
+            return found
+        return [
+            _among(ends, targets[vertex]) if len(ends) > _SEARCHED_MIN * len(targets[vertex]) else ends
+            for vertex, ends in zip(vertices, found, strict=True)
+        ]
 
     def is_all_local(self) -> bool:
         # The log must show the steps that the statement would take under any placement, prefetches included.
@@ -123,6 +140,14 @@ class ColumnarGraph(ItemGraph):
         if all_known:
             self._reader.trail.end_step()
         return all_known
+
+
+def _among(ends: Sequence[int], targets: Sequence[int]) -> list[int]:
+    """`ends` are of one stored list, and so in ascending order."""
+    found: list[int] = []
+    for target in sorted(set(targets)):
+        found += ends[bisect_left(ends, target) : bisect_right(ends, target)]
+    return found
 
 
 def graph_at(sources: Sources, ts: int, budget: Budget) -> ColumnarGraph:

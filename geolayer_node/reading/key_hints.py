@@ -22,7 +22,10 @@ class KeyHints:
         name = facet, value_hash
         if hint := self._recent.get(name, self._older.get(name)):
             return hint
-        return (self._store.probe(root, facet, [value_hash], LATEST_TS) or [[]])[0]
+        (claimed,) = self._store.probe(root, facet, [value_hash], LATEST_TS) or [[]]
+        if claimed and len(self._recent) < HINTS_MAX:  # which spares the next probe
+            self._recent[name] = claimed
+        return claimed
 
     def learn(self, facet: str, vertices_by_hash: dict[int, list[int]]) -> None:
         if len(vertices_by_hash) > HINTS_MAX:

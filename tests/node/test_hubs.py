@@ -3,6 +3,7 @@
 import pytest
 
 from geolayer.cluster.placement import ItemSet
+from geolayer_node.model.graph import NOTHING_AHEAD, Hop
 from geolayer_node.storage import lists
 from tests.support.inprocess import Nodes
 
@@ -43,6 +44,16 @@ def test_one_edge_of_a_hub_takes_one_small_round(nodes, customer):
         assert local.rows == remote.rows == [[customer]]
         assert remote.stats.wan_rounds == 1
         assert remote.stats.wan_bytes < 1000
+
+
+def test_a_few_edges_of_a_hub_come_without_the_others(nodes):
+    graph = nodes.graph(0)
+    (shop,), (first,), (last,) = graph.seek_few("Party", "id", [-1, 0, CUSTOMERS - 1], NOTHING_AHEAD)
+    hop = Hop(("REFUNDS",), "out")
+    assert len(graph.expand_few([shop], hop, NOTHING_AHEAD)[0]) == CUSTOMERS
+    assert graph.expand_few([shop], hop, NOTHING_AHEAD, {shop: [last, shop, first]}) == [
+        sorted([first, last])
+    ]
 
 
 def test_two_edges_of_one_hub_share_the_round(nodes):
