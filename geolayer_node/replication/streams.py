@@ -121,7 +121,13 @@ class Streams:
         )
 
     def is_current(self, home: int) -> bool:
-        return self._peers.reachable(home) and self.watermark_ts(home) > self._clock.wall_us() - LAG_US_MAX
+        """Whether its next watermark is worth waiting for. In a roll-out that stands behind the copies."""
+        progress = self._copies.progress[home]
+        return (
+            self._peers.reachable(home)
+            and progress.watermark_ts > self._clock.wall_us() - LAG_US_MAX
+            and progress.copied_epoch >= self._tables.staged.epoch
+        )
 
     def await_watermarks(self, homes: Collection[int], ts: int, patience_s: float, budget: Budget) -> None:
         def have_come() -> bool:

@@ -1,12 +1,14 @@
 """Copies: catching up, residency, deletion, and reading while a DC is down."""
 
 import shutil
+import time
 
 import numpy as np
 import pytest
 
 import geolayer
 from geolayer import Put, PutEdge
+from geolayer.cluster.control import Plan
 from geolayer.cluster.items import shard_of, vertex_id
 from geolayer.cluster.placement import ItemSet
 from geolayer.cluster.policy import HomeRule, Policy, Residency
@@ -53,6 +55,16 @@ def test_a_dc_that_missed_more_than_the_log_holds_copies_afresh(tmp_path):
         assert nodes[1].store.record(kept, LATEST_TS).properties == {"n": 29}
         assert keys_of(nodes[1], deleted) == []
         assert verify_cluster(nodes.target, 60).problems == []
+
+
+def test_readers_do_not_wait_for_watermarks_that_stand_behind_copies(nodes, monkeypatch):
+    replication = nodes[1].replication
+    with monkeypatch.context() as patch:
+        patch.setattr(feed.Feed, "_add_copies", lambda *_: time.sleep(0.05))  # so copying never ends
+        replication.tables.stage(Plan(1, [EVERYTHING.to_bytes()] * 3))
+        nodes.settle()
+        assert not replication.streams.is_current(0)
+    eventually(lambda: replication.streams.is_current(0))
 
 
 def test_a_home_learns_how_much_of_its_log_all_followers_have(nodes):
