@@ -5,12 +5,13 @@ import itertools
 import pytest
 
 from geolayer import Conflict
-from geolayer_node.replication.copies import Copies
+from geolayer_node.replication import copies
 from geolayer_node.replication.streams import Streams
 from geolayer_node.sessions import request
 from geolayer_node.sessions.request import Request
 from geolayer_node.shard.messages import ABORTED, Decision
 from geolayer_node.shard.participant import Participant
+from geolayer_node.shard.receipts import Receipts
 from tests.faults.bank import Bank
 from tests.faults.long_run import run_faults
 from tests.support.inprocess import EVERYTHING, Nodes, eventually
@@ -37,13 +38,13 @@ def plant_half_commits(patch, nodes):
     apply = Participant.apply
 
     def at_the_gateway_alone(self, decision, batch=None):
-        apply(self, decision if batch else Decision(decision.transaction, ABORTED), batch)
+        return apply(self, decision if batch else Decision(decision.transaction, ABORTED), batch)
 
     patch.setattr(Participant, "apply", at_the_gateway_alone)
 
 
 def plant_forgotten_receipts(patch, nodes):
-    patch.setattr(Participant, "receipt", lambda *_: None)
+    patch.setattr(Receipts, "get", lambda *_: None)
 
 
 def plant_refusal_after_commit(patch, nodes):
@@ -66,7 +67,7 @@ def plant_ignored_bookmarks(patch, nodes):
 
 def plant_stale_copies(patch, nodes):
     nodes.place([EVERYTHING] * 3)
-    patch.setattr(Copies, "_stage_commit", lambda *_: None)
+    patch.setattr(copies, "apply_change", lambda *_: None)
 
 
 @pytest.mark.parametrize(
