@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Final
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from geolayer.cluster.bulk.messages import Load, Pairs
 from geolayer.cluster.items import MEMBERS, Ids, claims_facet, index_facet, root_of
-from geolayer.errors import Conflict, ConstraintViolation
+from geolayer.errors import Conflict, ConstraintViolation, Error, LimitExceeded, StorageError
 from geolayer.plumbing.budget import Budget
 from geolayer.plumbing.rpc import Method
 from geolayer.values import Value
@@ -29,6 +30,7 @@ from geolayer_node.transactions.runner import transact
 from geolayer_node.transactions.transaction import Transaction
 
 LISTING: Final = Method("LoadListing", Load, Listing)  # on the peer port
+ONE_STEP_VERTICES_MAX: Final = 10_000
 _COMPARED_CLAIMS_MAX: Final = 10_000
 
 
@@ -51,6 +53,39 @@ def publish(gateway: Gateway, load: Load, own: Listing, budget: Budget) -> int:
         calls[shard].result() if shard in calls else own for shard in range(len(sources.tables.topology))
     ]
 
+    if sum(len(each.members_by_label.get("", ())) for each in listings) <= ONE_STEP_VERTICES_MAX:
+        return _publish(gateway, load, listings, budget)
+    # Every write waits for a change of the schema, so that must not be part of a long commit.
+    added = transact(gateway, partial(_declare, load), budget).result
+    try:
+        return _publish(gateway, load, listings, budget)
+    except (Conflict, ConstraintViolation, LimitExceeded, StorageError):
+        with suppress(Error):
+            transact(gateway, partial(_withdraw, added), budget)
+        raise
+
+
+def _declare(load: Load, transaction: Transaction) -> Schema:
+    """Returns what was new."""
+    before = transaction.schema().declared()
+    transaction.alter_schema(after := with_load(before, load))
+    return _without(after, before)
+
+
+def _withdraw(added: Schema, transaction: Transaction) -> None:
+    transaction.alter_schema(_without(transaction.schema().declared(), added))
+
+
+def _without(schema: Schema, part: Schema) -> Schema:
+    return Schema(
+        tuple(each for each in schema.indexes if each not in part.indexes),
+        tuple(each for each in schema.unique_keys if each not in part.unique_keys),
+        tuple(each for each in schema.names if each not in part.names),
+    )
+
+
+def _publish(gateway: Gateway, load: Load, listings: list[Listing], budget: Budget) -> int:
+    sources = gateway.sources
     try:
         return transact(gateway, partial(_work, load, listings, {}), budget).ts
     except ConstraintViolation as violation:

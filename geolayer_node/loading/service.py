@@ -60,6 +60,7 @@ class Loads:
         self, gateway: Gateway, folder: Path, free_bytes: Callable[[], int], free_bytes_min: int
     ) -> None:
         self._gateway, self._shard, self._tables = gateway, gateway.sources.shard, gateway.sources.tables
+        self._pacer = gateway.sources.streams.pacer
         self._folder, self._free_bytes, self._free_bytes_min = folder, free_bytes, free_bytes_min
         self._active: dict[str, Staging] = {}
         self._admitting = threading.Lock()
@@ -115,7 +116,7 @@ class Loads:
                 f"the disk of {self._shard.dc} is too full to load ({free_bytes >> 20} MiB free). Free some."
             )
         with self._encoding:
-            self._staging(part.load_id).add(part)
+            self._staging(part.load_id).add(part, self._pacer.rests())
         return Empty()
 
     def _seal(self, load: Load, call: Call) -> Empty:
@@ -126,9 +127,18 @@ class Loads:
             self._change_ledger(lambda ledger: ledger.staged.update({load.id: ranges}), call.budget)
             for file in files:  # one by one, as RocksDB holds the GIL and stops writes for each call
                 self._shard.store.ingest([file], staging.ranges)
-            self._gateway.sources.bulk.pack_pages(pages_of(staging.ranges), lambda: not call.budget.cancelled)
+            self._pack_pages(staging.ranges, call.budget)
             staging.ingested = True
         return Empty()
+
+    def _pack_pages(self, ranges: list[range], budget: Budget) -> None:
+        rest = self._pacer.rests()
+
+        def may_go_on() -> bool:
+            rest()
+            return not budget.cancelled
+
+        self._gateway.sources.bulk.pack_pages(pages_of(ranges), may_go_on)
 
     def _listing(self, load: Load) -> Listing:
         if not (staging := self._staging(load.id)).ingested:

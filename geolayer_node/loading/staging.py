@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
+from typing import Final
 
 import msgspec
 import numpy as np
@@ -23,6 +24,9 @@ from geolayer_node.storage.chunks import NO_IDS
 from geolayer_node.storage.rocks import write_sst
 
 Pair = tuple[bytes, bytes]
+
+
+_VERTICES_PER_REST: Final = 64
 
 
 class Hashed(msgspec.Struct, frozen=True):
@@ -54,11 +58,12 @@ class Staging:
         self._hashed: dict[tuple[str, str], list[Ids]] = defaultdict(list)
         folder.mkdir(parents=True)
 
-    def add(self, part: Part) -> None:
+    def add(self, part: Part, rest: Callable[[], None]) -> None:
+        """`rest` is called every so often, and may pause."""
         self._check(part)
         properties = [records.unpack_properties(each) for each in _split(part.properties, len(part.vertices))]
         chunks: list[Pair] = []
-        files = [self._write(f"{part.vertices[0]}-heads", _heads(part, properties, chunks.extend))]
+        files = [self._write(f"{part.vertices[0]}-heads", _heads(part, properties, chunks.extend, rest))]
         if chunks:
             files.append(self._write(f"{part.vertices[0]}-chunks", iter(sorted(chunks))))
         with self._lock:
@@ -131,7 +136,10 @@ def _split(blobs: Blobs, count: int) -> list[bytes]:
 
 
 def _heads(
-    part: Part, properties: list[Properties], keep_chunks: Callable[[list[Pair]], None]
+    part: Part,
+    properties: list[Properties],
+    keep_chunks: Callable[[list[Pair]], None],
+    rest: Callable[[], None],
 ) -> Iterator[Pair]:
     """Records and the heads of lists, in the order of their keys."""
     neighbours, edges = (column.astype("<i8").tobytes() for column in (part.neighbours, part.edges))
@@ -144,6 +152,8 @@ def _heads(
     )
     lists_done = 0
     for vertex, label_code, own_properties, list_count in described:
+        if not vertex % _VERTICES_PER_REST:
+            rest()
         own_facets = tuple(facets[lists_done : lists_done + list_count])
         lists_done += list_count
         payload = records.pack_record(Record(part.label_sets[label_code], own_properties, own_facets))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
 from typing import Final
@@ -99,13 +99,20 @@ class Peers(Mapping[int, Remote]):
         usage: WanUsage,
         *,
         impatient: bool = False,
+        large: Container[int] = (),
     ) -> dict[int, Reply]:
-        """One WAN round. A DC that breaks off is left out of the result; if `impatient`, a silent one too."""
+        """One WAN round. A DC that breaks off is left out of the result; if `impatient`, a silent one too.
+
+        `large` are the shards whose request or reply may take the link for long.
+        """
         started_s = time.monotonic()
         # With a second to spare: the loop below keeps the deadline, and says whom it awaited.
         timeout_s = max(budget.remaining_s(), 0) + 1
         pending = {
-            self[shard].start(method, request, timeout_s): shard for shard, request in requests.items()
+            (self.watches[shard].bulk if shard in large else self[shard]).start(
+                method, request, timeout_s
+            ): shard
+            for shard, request in requests.items()
         }
         replies: dict[int, Reply] = {}
         parts: list[RoundPart] = []

@@ -41,9 +41,10 @@ def pulses(run: str, stopping: threading.Event, call: Call) -> Iterator[str]:
 
 
 class Watch:
-    """`calls` carries fetches and commits, and `feed` replication, so that neither queues behind the other.
+    """`calls` carries fetches and commits, `bulk` the large ones, and `feed` replication.
 
-    Both are patient: a slow link never breaks them, and it is the pulse that says when to give them up.
+    So none queues behind another's bytes. All are patient: a slow link never breaks them, and it is the pulse
+    that says when to give them up.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Watch:
         self.handshake_s = _handshake_s(float(rtt_ms) / 1000)
         # Enough to fill the link. More would only be a queue in front of the watermarks.
         window_bytes = int(min(max(1.5 * mbps * 125 * rtt_ms, _FEED_WINDOW_BYTES_MIN), WINDOW_BYTES))
-        self.calls = remote(PATIENT)
+        self.calls, self.bulk = remote(PATIENT), remote(PATIENT)
         self.feed = remote(dataclasses.replace(PATIENT, window_bytes=window_bytes, is_one_stream=True))
         self._pulse = remote(_pulse_dialling(self.handshake_s))
         self.trouble = ""
@@ -71,7 +72,7 @@ class Watch:
 
     def close(self) -> None:
         self._closing.set()
-        for remote in (self._pulse, self.feed, self.calls):
+        for remote in (self._pulse, self.feed, self.calls, self.bulk):
             remote.close()
         if self._thread.is_alive():
             self._thread.join()
@@ -82,6 +83,7 @@ class Watch:
 
     def met(self, run: str) -> None:
         self._met_s, self.run = time.monotonic(), run
+        self.bulk.redial()  # or its next call could fail for the outage that has just ended
 
     def allow_for(self, rtt_s: float) -> None:
         """The link may be far longer than the topology says, and the pulse must connect over it too."""
@@ -133,8 +135,8 @@ class Watch:
 
     def _hang_up(self) -> None:
         self.run = ""
-        self.calls.redial()
-        self.feed.redial()
+        for remote in (self.calls, self.bulk, self.feed):
+            remote.redial()
 
 
 def _handshake_s(rtt_s: float) -> float:

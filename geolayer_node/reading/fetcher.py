@@ -29,6 +29,7 @@ from geolayer_node.storage.records import LATEST_TS
 # Other holders may have heard from a lost home one beat less recently than this DC did.
 _REWIND_SLACK_US: Final = int(1.5 * IDLE_BEAT_S * US_PER_S)
 _DECODED_BYTES_PER_WIRE_BYTE: Final = 4
+_LARGE_FETCH_ITEMS: Final = 2048
 _ONE: Final = np.uint64(1)
 
 Masks = NDArray[np.uint64]
@@ -75,7 +76,10 @@ class Fetcher:
             wants, masks, is_first = still_wanted, masks_left, False
 
     def _ask(self, requests: dict[int, Fetch], impatient: bool) -> list[Fetched]:
-        replies = self._sources.peers.ask_all(FETCH, requests, self._budget, self._usage, impatient=impatient)
+        large = [dc for dc, request in requests.items() if any(map(_is_large, request.wants))]
+        replies = self._sources.peers.ask_all(
+            FETCH, requests, self._budget, self._usage, impatient=impatient, large=large
+        )
         for part in self._usage.rounds[-1]:
             self._budget.charge(part.size_bytes * _DECODED_BYTES_PER_WIRE_BYTE)
             if reply := replies.get(part.shard):
@@ -141,6 +145,10 @@ class Fetcher:
             raise Rewind(max(ts, min(heard_ts, streams.latest_commit_ts())))
         if self._snapshot.ts > ts and not is_first:
             raise Rewind(ts)
+
+
+def _is_large(want: Want) -> bool:
+    return len(want.vertices) > _LARGE_FETCH_ITEMS or (want.facet[:1] == MEMBERS and want.limit is None)
 
 
 def _bits(dcs: Ids) -> Masks:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,16 +30,21 @@ class Walk:
     def __init__(self, sources: Sources, ts: int, budget: Budget) -> None:
         self._store, self._ts, self._budget = sources.shard.store, ts, budget
         self._root = root_of(sources.shard.number)
+        # Its snapshot does not last, so a long walk stops resting in good time.
+        self._rest, self._rests_until_s = (
+            sources.streams.pacer.rests(),
+            time.monotonic() + sources.shard.history_s / 3,
+        )
         for prepared in sources.local_view(ts, budget).undecided:
             sources.shard.commits.await_decided(prepared, budget)
 
     def records(self, vertices: Sequence[int]) -> dict[int, Record | None]:
-        self._budget.check()
+        self._step()
         found = self._store.records(vertices, self._ts, keep=False)
         return {vertex: version.record for vertex, version in found.items()}
 
     def lists(self, vertices: Sequence[int], facet: str, limit: int | None = None) -> dict[int, EntryList]:
-        self._budget.check()
+        self._step()
         return self._store.lists(vertices, facet, self._ts, limit, keep=False)
 
     def member_count(self) -> int:
@@ -58,6 +64,11 @@ class Walk:
             vertices = members[start : start + VERTICES_AT_ONCE].tolist()
             records = dict.fromkeys(vertices) | self.records(vertices)
             yield Stretch(records, list(self._lists_of(records, facet_prefix)))
+
+    def _step(self) -> None:
+        self._budget.check()
+        if time.monotonic() < self._rests_until_s:
+            self._rest()
 
     def _lists_of(
         self, records: dict[int, Record | None], facet_prefix: str

@@ -48,6 +48,7 @@ _MESSAGE_TIMEOUT_S: Final = 30.0  # a decision is confirmed only once all of it 
 _POLL_S: Final = 0.1
 _SPACE_CHECK_S: Final = 0.1  # small writes cannot use up the reserve of free space in this time
 _SMALL_WEIGHT_MAX: Final = 32
+_LARGE_READ_COUNT: Final = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,7 +121,8 @@ class Commits:
             # It holds no locks yet, so waiting for its own home's cannot deadlock.
             votes = {own_shard: self._prepare(own, budget, LOCK_WAIT_S)}
             if is_asked := votes[own_shard].kind in ("yes", "key taken"):
-                votes |= self._peers.ask_all(PREPARE, others, budget, usage)
+                large = [shard for shard, proposal in others.items() if _is_large(proposal)]
+                votes |= self._peers.ask_all(PREPARE, others, budget, usage, large=large)
         except BaseException:
             self._conclude(transaction, {}, tell=True, commit=False)
             raise
@@ -294,3 +296,12 @@ class Commits:
         self._standing.await_admitted(call.budget)
         self._standing.hear_of_transaction(inquiry.begun_ts)
         return Verdict(self._arbiter.outcome(inquiry.transaction))
+
+
+def _is_large(proposal: Proposal) -> bool:
+    read_count = len(proposal.probes) + sum(len(read.vertices) for read in proposal.reads)
+    return (
+        bool(proposal.assignments)
+        or read_count > _LARGE_READ_COUNT
+        or not slices.is_one_slice(proposal.changes)
+    )

@@ -30,7 +30,7 @@ class Shard:
         clock_skew_ms: float,
     ) -> None:
         self.store, self.number, self.dc = store, store.shard, store.identity.dcs[store.shard]
-        self._clock_skew_us = int(clock_skew_ms * 1000)
+        self._clock_skew_us, self.history_s = int(clock_skew_ms * 1000), history_s
         self.check_space = check_space  # raises StorageError if the disk is nearly full
         self.log = Log(store, log_bytes)
         self.clock = Clock(store)

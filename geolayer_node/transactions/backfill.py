@@ -43,8 +43,10 @@ class Backfill:
         else:
             vertices = self._in_index_order(self._unindexed())
             steps = (partial(self._add, vertices[span].tolist()) for span in _spans(len(vertices)))
+        rest = self._sources.streams.pacer.rests()
         for step in steps:
             self._budget.memory_bytes = 0
+            rest()
             if not transact(self._gateway, step, self._budget).result:
                 return
 

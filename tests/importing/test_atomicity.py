@@ -185,3 +185,18 @@ def test_of_two_racing_loads_one_wins_and_readers_never_see_a_part(nodes, networ
         watcher.result()
     assert len(failures) == 1 and isinstance(failures[0], Error), failures
     assert seen - {BEFORE} == {AFTER}
+
+
+def test_a_large_load_changes_the_schema_in_a_commit_of_its_own(nodes, network, monkeypatch):
+    monkeypatch.setattr(publishing, "ONE_STEP_VERTICES_MAX", 100)
+    before, keys_seen = state(nodes), []
+
+    def give_up(*_):
+        keys_seen.extend(nodes.graph(1).schema().unique_keys)
+        raise Conflict("planted")
+
+    with monkeypatch.context() as patch, pytest.raises(Conflict, match="planted"):
+        patch.setattr(publishing, "_list_at_home", give_up)
+        load_files(nodes.target, network)
+    assert ("Account", "id") in keys_seen
+    assert_undone_and_repeatable(nodes, network, before)
