@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -143,12 +142,10 @@ class _SchemaStatement(Statement):
         yield from ()
 
 
-@dataclass(frozen=True)
-class _Source:
+class _Source(str):
     """The key of the cache, which only the text decides."""
 
-    text: str
-    budget: Budget = field(compare=False)
+    budget: Budget
 
 
 def prepare(text: str, budget: Budget | None = None, procedures: Procedures = PROCEDURES) -> Statement:
@@ -156,13 +153,14 @@ def prepare(text: str, budget: Budget | None = None, procedures: Procedures = PR
 
     Within the limits, binding can still take minutes, so `budget` ends it.
     """
-    source = _Source(text, budget or Budget.of_seconds(PREPARE_S_MAX))
+    source = _Source(text)
+    source.budget = budget or Budget.of_seconds(PREPARE_S_MAX)
     is_cached = len(text) <= CACHED_CHARACTERS_MAX and procedures is PROCEDURES
     return _cached(source) if is_cached else _prepare(source, procedures)
 
 
 def _prepare(source: _Source, procedures: Procedures = PROCEDURES) -> Statement:
-    text, budget = source.text, source.budget
+    text, budget = str(source), source.budget
     try:
         mode, parsed = parse(text, budget)
         if isinstance(parsed, SchemaCommand):

@@ -20,7 +20,7 @@ LOG_IDS_MAX: Final = 2_000_000  # 16 MB
 # Once the log is half full, larger reads are sampled by size. Then they cost little room and time.
 LARGE_READ_IDS: Final = 50_000
 # Requests are logged one by one up to this rate, and in a burst this long. Beyond that they are sampled.
-LOGGED_PER_S: Final = 200
+LOGGED_PER_S: Final = 100
 BURST_REQUESTS: Final = 2000
 _REQUESTS_PER_HALVING: Final = 100  # logged beyond the burst
 

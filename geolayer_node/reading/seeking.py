@@ -12,7 +12,7 @@ from geolayer_node.model.key_hash import canonical, key_hash, owner_of
 from geolayer_node.reading.reader import ItemSource
 from geolayer_node.reading.sources import Sources
 
-_GUESSES_KEPT_MAX: Final = 8192
+_HINTED_CHARACTERS_MAX: Final = 100
 _SIMPLE: Final = (int, str)  # Python's own equality is Cypher's between two of one of these types
 
 
@@ -21,18 +21,18 @@ class Seeker:
 
     def __init__(self, sources: Sources, source: ItemSource) -> None:
         self._sources, self._source = sources, source
-        self._guesses: dict[tuple[str, int | str], list[int]] = {}
 
     def guess(self, facet: str, value: Value) -> list[int]:
         """The vertices that probably have this value of a unique key. It takes no round."""
-        is_simple = type(value) in _SIMPLE
-        if is_simple and (known := self._guesses.get((facet, value))) is not None:
+        hints = self._sources.key_hints
+        is_short = type(value) is int or (type(value) is str and len(value) <= _HINTED_CHARACTERS_MAX)
+        if is_short and (known := hints.by_value.get((facet, value))):
             return known
         if (hashed := _hash_if_storable(value)) is None:
             return []
-        guessed = self._sources.key_hints.guess(self._owner(hashed), facet, hashed)
-        if is_simple and len(self._guesses) < _GUESSES_KEPT_MAX:
-            self._guesses[facet, value] = guessed
+        guessed = hints.guess(self._owner(hashed), facet, hashed)
+        if is_short and guessed:
+            hints.by_value.put((facet, value), guessed)
         return guessed
 
     def by_unique_key(
@@ -43,6 +43,9 @@ class Seeker:
         found = self._confirmed(label, key, values, [self.guess(facet, value) for value in values], ahead)
         if all(found):
             return found
+        for value, vertices in zip(values, found, strict=True):
+            if not vertices and type(value) in _SIMPLE:
+                self._sources.key_hints.by_value.drop((facet, value))
         hashes = {n: _hash_if_storable(values[n]) for n, vertices in enumerate(found) if not vertices}
         slots = {n: (self._owner(hashed), hashed) for n, hashed in hashes.items() if hashed is not None}
         if slots:

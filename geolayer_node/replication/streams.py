@@ -97,9 +97,11 @@ class Streams:
 
     def latest_commit_ts(self) -> int:
         """Of all homes, as far as this node has heard."""
-        return max(
-            [self._log.bounds.latest_ts, *(each.latest_commit_ts for each in self._copies.progress.values())]
-        )
+        latest_ts = self._log.bounds.latest_ts
+        for progress in self._copies.progress.values():
+            if progress.latest_commit_ts > latest_ts:
+                latest_ts = progress.latest_commit_ts
+        return latest_ts
 
     def watermark_ts(self, home: int) -> int:
         return self._copies.progress[home].watermark_ts
