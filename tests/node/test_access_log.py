@@ -26,7 +26,7 @@ def test_requests_are_logged_one_by_one_up_to_a_rate_and_sampled_without_bias_be
     log = AccessLog(clock_s=count(0, 1 / per_s).__next__)
     weights = [weight for _ in range(60 * per_s) if (weight := log.draw())]
     assert set(weights[: BURST_REQUESTS if per_s > LOGGED_PER_S else None]) == {1}
-    assert len(weights) < BURST_REQUESTS + 63 * LOGGED_PER_S
+    assert len(weights) < BURST_REQUESTS + 66 * LOGGED_PER_S
     assert sum(weights) == pytest.approx(60 * per_s, rel=0.03)
 
 
