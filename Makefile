@@ -13,7 +13,7 @@ demo: .venv/.installed
 TIMED_TESTS := tests/wan tests/docker
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TIMED_TESTS:%=--ignore %)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TIMED_TESTS:%=--ignore %)
 	$(BIN)/python -m pytest $(TIMED_TESTS)
 
 lint: .venv/.installed-dev

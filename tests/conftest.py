@@ -8,6 +8,26 @@ from geolayer_cli.local_cluster import ports
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+# They start first, so that one worker is not left alone with them at the end.
+SLOWEST_FILES = (
+    "cypher/test_snb.py",
+    "cypher/test_tck.py",
+    "importing/test_public_data.py",
+    "coordinator/test_same_rows.py",
+    "coordinator/test_demo.py",
+    "coordinator/test_steering.py",
+    "faults/test_bank.py",
+    "faults/test_crashes.py",
+    "coordinator/test_tuning.py",
+    "evaluation/test_command.py",
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.path.as_posix().endswith(SLOWEST_FILES))
+
+
 def skip_or_fail_in_ci(reason):
     """Users may lack the public data sets or Docker. CI may not."""
     if os.environ.get("CI"):

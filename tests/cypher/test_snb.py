@@ -45,7 +45,7 @@ class Session:
 @pytest.fixture(scope="module")
 def dcs(shared, tmp_path_factory):
     folder = tmp_path_factory.mktemp("snb")
-    with running_cluster(folder, "global8", wan=False) as cluster:
+    with running_cluster(folder, "alibaba4", wan=False) as cluster:
         load_files(cluster.target, [shared / "data" / "snb-sf0.1"])
         clients = [cluster.target.connect(dc) for dc in cluster.target.topology.names]
         yield Session(cluster.target, clients)
