@@ -89,7 +89,8 @@ class Rota:
             time.sleep(TURN_S)
             if seen != self._jobs_begun:
                 continue
-            if _rota_by_leader.get(leader := self._leader) is self and _rota_by_leader.pop(leader, None):
+            leader = self._leader
+            if _rota_by_leader.get(leader) is self and _rota_by_leader.pop(leader, None) is not None:
                 self._name_leader()
                 continue
             self._has_work.clear()
