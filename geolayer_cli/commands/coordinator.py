@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import threading
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import click
 
 from geolayer.cluster.topology import load_topology
 from geolayer.plumbing.logs import configure_logging
+from geolayer_cli.signals import await_set, set_on_signals
 
 
 @click.command()
@@ -31,8 +31,7 @@ def coordinator(
 
     configure_logging()
     stopping = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
+    set_on_signals(stopping)
     with Coordinator(
         load_topology(topology),
         data,
@@ -41,4 +40,4 @@ def coordinator(
         security_folder=security,
         allow_insecure=allow_insecure,
     ):
-        stopping.wait()
+        await_set(stopping)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 import logging
 import resource
-import signal
 import sys
 from pathlib import Path
 from typing import Any, Final
@@ -17,6 +16,7 @@ from geolayer.cluster.topology import load_topology
 from geolayer.plumbing.logs import configure_logging
 from geolayer.plumbing.security import Security, split_address
 from geolayer.plumbing.server import cannot_listen
+from geolayer_cli.signals import await_set, set_on_signals
 from geolayer_node.node import Node
 from geolayer_node.settings import Settings
 
@@ -93,14 +93,13 @@ def node(
     running = Node(topology, dc, data, settings)
     if metrics_listen:
         _serve_metrics(running, metrics_listen)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: running.stopping.set())
+    set_on_signals(running.stopping)
     _tune_interpreter()
     running.start()
     logging.getLogger(__name__).info(
         "serving", extra={"address": running.client_server.address, "wan": settings.wan}
     )
-    running.stopping.wait()
+    await_set(running.stopping)
     running.stop()
     if running.failure:
         raise running.failure
