@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import socket
 from collections.abc import Callable, Iterator
@@ -28,6 +29,7 @@ REQUEST_WAIT_S_MAX: Final = 120.0  # for its request to arrive
 REPLY_WAIT_S_MAX: Final = 600.0  # for it to take one reply of a stream
 OVERDUE_S: Final = 5.0  # the same, beyond the call's deadline
 _REFUSING_THREADS: Final = 4  # always free, since a refusal waits for nothing
+_COLLECT_EVERY_S: Final = 1.0
 
 
 class Server:
@@ -118,7 +120,9 @@ class Server:
         self._guests.announce_stop()
         for each in self._conversations:
             each.wind_down()
-        self._server.stop(grace_s).wait()
+        stopped = self._server.stop(grace_s)
+        while not stopped.wait(_COLLECT_EVERY_S):
+            gc.collect()  # gRPC waits for every call to be freed, and a failed one may hang in a cycle
         for each in self._conversations:
             each.stop()
         self._waits.stop()

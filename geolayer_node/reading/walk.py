@@ -33,7 +33,7 @@ class Walk:
         # Its snapshot does not last, so a long walk stops resting in good time.
         self._rest, self._rests_until_s = (
             sources.streams.pacer.rests(),
-            time.monotonic() + sources.shard.history_s / 3,
+            time.monotonic() + sources.shard.history_s / 2,
         )
         for prepared in sources.local_view(ts, budget).undecided:
             sources.shard.commits.await_decided(prepared, budget)
