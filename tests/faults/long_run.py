@@ -44,7 +44,8 @@ def main():
     cli.add_argument("--faults", type=int, default=200)
     cli.add_argument("--seed", type=int, default=1)
     arguments = cli.parse_args()
-    logging.getLogger("geolayer_node.shard.clock").disabled = True  # clocks are set back on purpose
+    for name in ("clock", "standing"):  # clocks and folders are set back on purpose
+        logging.getLogger(f"geolayer_node.shard.{name}").disabled = True
     first = arguments.seed * 1_000_000
     print(
         f"{arguments.schedules} schedules: {dict(run_schedules(range(first, first + arguments.schedules)))}"
